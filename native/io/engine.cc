@@ -1,0 +1,180 @@
+#include "io/engine.h"
+
+#include <cerrno>
+#include <cmath>
+#include <system_error>
+#include <thread>
+
+#include "cpu/crc32.h"
+#include "io/tile.h"
+
+namespace shardsmith {
+namespace {
+
+// A tile stays in a core's cache from its read to its write. One that is transposed is larger, since one of
+// its sides is read or written in short runs, and there system calls cost more than cache misses.
+constexpr size_t kTileBytes = 512 << 10;
+constexpr size_t kTransposedTileBytes = 4 << 20;
+constexpr size_t kSmallestTileBytes = 4 << 10;
+
+uint64_t divide_up(uint64_t a, uint64_t b) { return (a + b - 1) / b; }
+
+struct TileShape {
+  uint64_t rows, cols;
+};
+
+// Long in the direction in which the targets are contiguous, because short writes cost more than short reads.
+TileShape tile_shape(const Job& job, const Task& task, size_t capacity) {
+  const auto any_transposed = [&](size_t begin, size_t end) {
+    return std::any_of(job.extents.begin() + begin, job.extents.begin() + end, is_transposed);
+  };
+  const bool transposes = any_transposed(task.first_source, task.end);
+  const size_t bytes = std::min(capacity, transposes ? kTransposedTileBytes : kTileBytes);
+  const uint64_t elements = bytes / std::max(size_of(task.from), size_of(task.to));
+  const uint64_t longest = transposes ? static_cast<uint64_t>(4 * std::sqrt(elements)) : elements;
+  if (any_transposed(task.first_target, task.end)) {
+    const uint64_t rows = std::min(task.box.rows, longest);
+    return {rows, elements / rows};
+  }
+  const uint64_t cols = std::min(task.box.cols, longest);
+  return {elements / cols, cols};
+}
+
+// Numbers the tiles of all tasks in one sequence.
+class Tiling {
+ public:
+  Tiling(const Job& job, size_t capacity) : job_(job) {
+    for (const Task& task : job.tasks) {
+      const TileShape shape = tile_shape(job, task, capacity);
+      shapes_.push_back(shape);
+      starts_.push_back(size() + divide_up(task.box.rows, shape.rows) * divide_up(task.box.cols, shape.cols));
+    }
+  }
+
+  uint64_t size() const { return starts_.back(); }
+
+  size_t task_of(uint64_t index) const {
+    return std::upper_bound(starts_.begin(), starts_.end(), index) - starts_.begin() - 1;
+  }
+
+  Box tile(size_t task, uint64_t index) const {
+    const Box& whole = job_.tasks[task].box;
+    const TileShape shape = shapes_[task];
+    const uint64_t across = divide_up(whole.cols, shape.cols), local = index - starts_[task];
+    return whole.intersect({whole.row + local / across * shape.rows, whole.col + local % across * shape.cols,
+                            shape.rows, shape.cols});
+  }
+
+ private:
+  const Job& job_;
+  std::vector<TileShape> shapes_;
+  std::vector<uint64_t> starts_{0};
+};
+
+uint64_t bytes_written(const Job& job, const Task& task, const Box& tile) {
+  uint64_t elements = 0;
+  for (size_t i = task.first_target; i < task.end; ++i) elements += job.extents[i].box.intersect(tile).area();
+  return elements * size_of(task.to);
+}
+
+// Each thread starts on its own stretch of the tiles and then helps with the others'. Reads stay sequential,
+// and threads mostly write to different files, which matters because writes to one file take turns.
+struct alignas(64) Stretch {
+  std::atomic<uint64_t> next{0};
+  uint64_t end = 0;
+};
+
+class Run {
+ public:
+  Run(const Job& job, const Kernels& kernels, Control& control)
+      : job_(job),
+        kernels_(kernels),
+        control_(control),
+        threads_(std::clamp<size_t>(job.buffer_bytes / (TileMover::kBuffers * kSmallestTileBytes), 1,
+                                    job.threads)),
+        capacity_(std::clamp(job.buffer_bytes / (TileMover::kBuffers * threads_), kSmallestTileBytes,
+                             kTransposedTileBytes)),
+        tiling_(job, capacity_),
+        stretches_(std::clamp<uint64_t>(tiling_.size(), 1, threads_)),
+        files_(job.files),
+        raw_crcs_(job.checksums.size()) {
+    for (size_t i = 0; i < stretches_.size(); ++i) {
+      stretches_[i].next = tiling_.size() * i / stretches_.size();
+      stretches_[i].end = tiling_.size() * (i + 1) / stretches_.size();
+    }
+    outcome_.drift.resize(job.tasks.size());
+  }
+
+  Outcome finish() {
+    std::vector<std::thread> helpers;
+    helpers.reserve(stretches_.size());
+    try {
+      for (size_t i = 1; i < stretches_.size(); ++i)
+        helpers.emplace_back([this, i] { guard([&] { work(i); }); });
+    } catch (const std::system_error&) {
+      // The system allows no more threads. Those that started take over the other stretches.
+    }
+    guard([&] { work(0); });
+    for (std::thread& helper : helpers) helper.join();
+    guard([&] { files_.close_idle(); });
+    for (size_t i = 0; i < raw_crcs_.size(); ++i) {
+      outcome_.crcs.push_back(crc_finish(raw_crcs_[i], job_.checksums[i].size));
+    }
+    return std::move(outcome_);
+  }
+
+ private:
+  void work(size_t own) {
+    TileMover mover(job_, kernels_, files_, raw_crcs_.data(), capacity_);
+    for (size_t turn = 0; turn < stretches_.size(); ++turn) {
+      Stretch& stretch = stretches_[(own + turn) % stretches_.size()];
+      for (uint64_t index; (index = stretch.next++) < stretch.end;) {
+        if (control_.stop) throw Failure{Failure::Kind::Cancelled};
+        const size_t task = tiling_.task_of(index);
+        const Box tile = tiling_.tile(task, index);
+        if (const float drift = mover.move(task, tile); drift > 0) {
+          const std::lock_guard lock(mutex_);
+          outcome_.drift[task] = std::max(outcome_.drift[task], drift);
+        }
+        control_.bytes_written += bytes_written(job_, job_.tasks[task], tile);
+      }
+    }
+  }
+
+  template <class Step>
+  void guard(Step step) {
+    try {
+      step();
+    } catch (const Failure& failure) {
+      record(failure);
+    } catch (const std::bad_alloc&) {
+      record({Failure::Kind::System, 0, ENOMEM});
+    }
+  }
+
+  // The first failure is the cause; it stops the other threads.
+  void record(const Failure& failure) {
+    const std::lock_guard lock(mutex_);
+    if (!outcome_.failure) outcome_.failure = failure;
+    control_.stop = true;
+  }
+
+  const Job& job_;
+  const Kernels& kernels_;
+  Control& control_;
+  const size_t threads_, capacity_;
+  const Tiling tiling_;
+  std::vector<Stretch> stretches_;
+  FileTable files_;
+  std::vector<std::atomic<uint32_t>> raw_crcs_;
+  std::mutex mutex_;
+  Outcome outcome_;
+};
+
+}  // namespace
+
+Outcome run(const Job& job, const Kernels& kernels, Control& control) {
+  return Run(job, kernels, control).finish();
+}
+
+}  // namespace shardsmith

@@ -1,0 +1,102 @@
+#include "io/files.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include <cerrno>
+#include <utility>
+
+namespace shardsmith {
+namespace {
+
+// Well below the usual limit of 1,024, which the rest of the process shares.
+constexpr size_t kMaxOpenFiles = 384;
+
+[[noreturn]] void fail(Failure::Kind kind, size_t file, int error_number) {
+  throw Failure{kind, file, error_number};
+}
+
+}  // namespace
+
+FileTable::~FileTable() {
+  for (const State& state : states_) {
+    if (state.descriptor >= 0) close(state.descriptor);
+  }
+}
+
+int FileTable::acquire(size_t file) {
+  const std::lock_guard lock(mutex_);
+  State& state = states_[file];
+  if (state.descriptor < 0) {
+    const auto open_file = [&] {
+      return open(files_[file].path.c_str(), (files_[file].writable ? O_WRONLY : O_RDONLY) | O_CLOEXEC);
+    };
+    if (open_count_ >= kMaxOpenFiles) close_idle_locked();
+    state.descriptor = open_file();
+    if (state.descriptor < 0 && errno == EMFILE) {
+      close_idle_locked();
+      state.descriptor = open_file();
+    }
+    if (state.descriptor < 0) fail(Failure::Kind::System, file, errno);
+    ++open_count_;
+  }
+  ++state.users;
+  return state.descriptor;
+}
+
+void FileTable::release(size_t file) {
+  const std::lock_guard lock(mutex_);
+  --states_[file].users;
+}
+
+void FileTable::close_idle() {
+  const std::lock_guard lock(mutex_);
+  close_idle_locked();
+}
+
+void FileTable::close_idle_locked() {
+  for (size_t file = 0; file < states_.size(); ++file) {
+    State& state = states_[file];
+    if (state.descriptor < 0 || state.users > 0) continue;
+    --open_count_;
+    if (close(std::exchange(state.descriptor, -1)) != 0 && errno != EINTR)
+      fail(Failure::Kind::System, file, errno);
+  }
+}
+
+FileTable::Lease::Lease(FileTable& table, size_t file)
+    : table_(table), file_(file), memory_(table.files_[file].memory) {
+  if (!memory_) descriptor_ = table_.acquire(file);
+}
+
+FileTable::Lease::~Lease() {
+  if (!memory_) table_.release(file_);
+}
+
+void FileTable::Lease::read(uint64_t offset, uint8_t* to, size_t size) const {
+  if (memory_) {
+    std::memcpy(to, memory_ + offset, size);
+    return;
+  }
+  for (size_t done = 0; done < size;) {
+    const ssize_t count = pread(descriptor_, to + done, size - done, static_cast<off_t>(offset + done));
+    if (count == 0) fail(Failure::Kind::Truncated, file_, 0);
+    if (count < 0 && errno != EINTR) fail(Failure::Kind::System, file_, errno);
+    if (count > 0) done += count;
+  }
+}
+
+void FileTable::Lease::write(uint64_t offset, const uint8_t* from, size_t size) const {
+  if (memory_) {
+    std::memcpy(memory_ + offset, from, size);
+    return;
+  }
+  for (size_t done = 0; done < size;) {
+    const ssize_t count = pwrite(descriptor_, from + done, size - done, static_cast<off_t>(offset + done));
+    if (count == 0) fail(Failure::Kind::System, file_, EIO);
+    if (count < 0 && errno != EINTR) fail(Failure::Kind::System, file_, errno);
+    if (count > 0) done += count;
+  }
+}
+
+}  // namespace shardsmith

@@ -1,0 +1,78 @@
+// A transfer job: matrices that lie in pieces in some files, to be laid in other pieces in other files.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "cpu/dtype.h"
+
+namespace shardsmith {
+
+struct Box {
+  uint64_t row = 0, col = 0, rows = 0, cols = 0;
+
+  uint64_t area() const { return rows * cols; }
+
+  Box intersect(const Box& other) const {
+    const uint64_t top = std::max(row, other.row), bottom = std::min(row + rows, other.row + other.rows);
+    const uint64_t left = std::max(col, other.col), right = std::min(col + cols, other.col + other.cols);
+    return top < bottom && left < right ? Box{top, left, bottom - top, right - left} : Box{};
+  }
+};
+
+// A file that exists at its full size, or memory that stands in for one.
+struct File {
+  std::string path;
+  uint8_t* memory = nullptr;
+  uint64_t size = 0;
+  bool writable = false;
+};
+
+// Where a box of a matrix lies in a file. `offset` is in bytes and the strides are in elements.
+struct Extent {
+  Box box;
+  size_t file = 0;
+  uint64_t offset = 0, row_stride = 0, col_stride = 0;
+  int64_t checksum = -1;  // For a target: the checksummed range that it is part of, if any.
+};
+
+// One matrix. Its extents are consecutive in the job: sources, which tile `box`; then replicas, which are
+// compared with them; then targets.
+struct Task {
+  Box box;
+  DType from = DType::F32, to = DType::F32;
+  size_t first_source = 0, first_replica = 0, first_target = 0, end = 0;
+};
+
+// A range of a file whose CRC-32 is wanted. What no target covers counts as zeros.
+struct Checksum {
+  uint64_t offset = 0, size = 0;
+};
+
+struct Job {
+  std::vector<File> files;
+  std::vector<Extent> extents;
+  std::vector<Task> tasks;
+  std::vector<Checksum> checksums;
+  bool tolerate_drift = false;  // Measure how far replicas differ instead of failing.
+  size_t threads = 1;
+  size_t buffer_bytes = 0;  // For all threads together.
+};
+
+// Why a job stopped. The numbers are shared with src/addon/transfer.ts.
+struct Failure {
+  enum class Kind { Cancelled = 0, System = 1, Truncated = 2, Replica = 3, Overflow = 4 };
+  Kind kind = Kind::Cancelled;
+  size_t file = 0;
+  int error_number = 0;
+  size_t task = 0, replica = 0;
+  uint64_t row = 0, col = 0;
+  float value = 0, other_value = 0;
+};
+
+// Throws std::invalid_argument unless every access of the job stays inside its file and its sources tile it.
+void validate(const Job& job);
+
+}  // namespace shardsmith
