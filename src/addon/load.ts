@@ -1,0 +1,54 @@
+import { createRequire } from "node:module";
+import { messageOf, present, ShardsmithError } from "../base/errors.js";
+import { packagePath } from "../base/package.js";
+
+/** A job as `native/addon/transfer.cc` decodes it. */
+export interface EncodedJob {
+  readonly files: readonly ({ path: string; size: number; writable: boolean } | Uint8Array)[];
+  readonly extents: Float64Array;
+  readonly tasks: Float64Array;
+  readonly checksums: Float64Array;
+  readonly tolerateDrift: boolean;
+  readonly threads: number;
+  readonly bufferBytes: number;
+  readonly instructionSet: string;
+}
+
+/** `Failure` of `native/io/job.h`. */
+export type EncodedFailure = Readonly<
+  Record<"kind" | "file" | "errno" | "task" | "replica" | "row" | "col" | "value" | "otherValue", number>
+>;
+
+export interface RunningJob {
+  readonly done: Promise<{ crcs: Uint32Array; drift: Float32Array; failure?: EncodedFailure }>;
+  bytesWritten(): number;
+  cancel(): void;
+}
+
+interface Addon {
+  /** Those that this CPU can run, fastest first. */
+  instructionSets(): string[];
+  startTransfer(job: EncodedJob): RunningJob;
+}
+
+export function loadAddon(): Addon {
+  try {
+    return createRequire(import.meta.url)(packagePath("build/Release/shardsmith.node"));
+  } catch (error) {
+    throw new ShardsmithError(
+      "addon-missing",
+      `The native addon does not load (${messageOf(error).split("\n")[0]}). Run \`shardsmith doctor --build\`.`,
+    );
+  }
+}
+
+/** The fastest instruction set of this CPU, unless SHARDSMITH_ISA names another. */
+export function instructionSet(): string {
+  const available = loadAddon().instructionSets();
+  const wanted = process.env.SHARDSMITH_ISA || present(available[0]);
+  if (available.includes(wanted)) return wanted;
+  throw new ShardsmithError(
+    "bad-option",
+    `SHARDSMITH_ISA is ${wanted}, but this CPU runs ${available.join(", ")}.`,
+  );
+}

@@ -1,0 +1,151 @@
+// The typed face of the tile engine in native/io/.
+import { cached, sum } from "../base/collections.js";
+import { FLOAT_TYPES, type FloatType } from "../base/dtype.js";
+import { damaged, interrupted, present, systemError, throwIfAborted } from "../base/errors.js";
+import type { FileRef, LocalFile } from "../io/files.js";
+import { type EncodedFailure, type EncodedJob, instructionSet, loadAddon } from "./load.js";
+
+export interface Box {
+  readonly row: number;
+  readonly col: number;
+  readonly rows: number;
+  readonly cols: number;
+}
+
+export interface ByteRange {
+  readonly offset: number;
+  readonly size: number;
+}
+
+/** Where a box of a matrix lies in a file. `offset` is in bytes and the strides are in elements. */
+export interface Extent<F extends FileRef> extends Box {
+  readonly file: F;
+  readonly offset: number;
+  readonly rowStride: number;
+  readonly colStride: number;
+  /** For a target: the range around it whose CRC-32 is wanted. */
+  readonly checksum?: ByteRange | undefined;
+}
+
+/** Moves one box of a matrix. The sources tile it, and replicas are compared with them. */
+export interface Task {
+  readonly box: Box;
+  readonly from: FloatType;
+  readonly to: FloatType;
+  readonly sources: readonly Extent<LocalFile>[];
+  readonly replicas: readonly Extent<LocalFile>[];
+  readonly targets: readonly Extent<FileRef>[];
+}
+
+/** A value that stops a job. Indices are into the tasks, and into that task's replicas. */
+export type Fault = { readonly kind: "replica" | "overflow" } & Omit<
+  EncodedFailure,
+  "kind" | "file" | "errno"
+>;
+
+export interface TransferOptions {
+  /** The path of a target file, which has its full size already, or memory that stands in for it. */
+  readonly locate: (target: FileRef) => string | Uint8Array;
+  readonly explain: (fault: Fault) => Error;
+  readonly tolerateDrift: boolean;
+  readonly threads: number;
+  readonly bufferBytes: number;
+  readonly signal?: AbortSignal | undefined;
+  readonly onBytesWritten?: (bytes: number) => void;
+}
+
+export interface TransferResult {
+  readonly crcs: ReadonlyMap<ByteRange, number>;
+  /** For each task, the largest difference between a source and a replica. */
+  readonly drift: Float32Array;
+}
+
+const POLL_MS = 100;
+
+export async function transfer(tasks: readonly Task[], options: TransferOptions): Promise<TransferResult> {
+  throwIfAborted(options.signal);
+  const { job, checksums } = encode(tasks, options);
+  const running = loadAddon().startTransfer(job);
+
+  // A callback that throws must not leave threads writing behind the caller's back.
+  const callbackErrors: unknown[] = [];
+  const report = (): void => {
+    try {
+      options.onBytesWritten?.(running.bytesWritten());
+    } catch (error) {
+      callbackErrors.push(error);
+      running.cancel();
+    }
+  };
+  const poll = setInterval(report, POLL_MS);
+  options.signal?.addEventListener("abort", running.cancel);
+  const { crcs, drift, failure } = await running.done.finally(() => {
+    clearInterval(poll);
+    options.signal?.removeEventListener("abort", running.cancel);
+  });
+  if (!failure) report();
+  if (callbackErrors.length > 0) throw callbackErrors[0];
+  if (failure) throw decodeFailure(failure, job, options);
+  return { crcs: new Map(checksums.map((range, i) => [range, present(crcs[i])])), drift };
+}
+
+const EXTENT_FIELDS = 9;
+
+function encode(
+  tasks: readonly Task[],
+  options: TransferOptions,
+): { job: EncodedJob; checksums: ByteRange[] } {
+  const files: EncodedJob["files"][number][] = [];
+  const fileNumbers = new Map<FileRef, number>();
+  const checksumNumbers = new Map<ByteRange, number>(); // From 1, since 0 means none.
+  const counts = (task: Task): number[] => [task.sources.length, task.replicas.length, task.targets.length];
+  const extents = new Float64Array(EXTENT_FIELDS * sum(tasks.flatMap(counts)));
+  let end = 0;
+
+  const add = <F extends FileRef>(extent: Extent<F>, describe: (file: F) => (typeof files)[number]): void => {
+    const { row, col, rows, cols, offset, rowStride, colStride, checksum } = extent;
+    const file = cached(fileNumbers, extent.file, () => files.push(describe(extent.file)) - 1);
+    const range = checksum ? cached(checksumNumbers, checksum, () => checksumNumbers.size + 1) : 0;
+    extents.set([row, col, rows, cols, file, offset, rowStride, colStride, range], end);
+    end += EXTENT_FIELDS;
+  };
+  const readable = ({ path, size }: LocalFile): (typeof files)[number] => ({ path, size, writable: false });
+  const writable = (file: FileRef): (typeof files)[number] => {
+    const place = options.locate(file);
+    return typeof place === "string" ? { path: place, size: file.size, writable: true } : place;
+  };
+  for (const { sources, replicas, targets } of tasks) {
+    for (const extent of [...sources, ...replicas]) add(extent, readable);
+    for (const extent of targets) add(extent, writable);
+  }
+
+  const checksums = [...checksumNumbers.keys()];
+  const taskRecord = (task: Task): number[] => [
+    ...[task.box.row, task.box.col, task.box.rows, task.box.cols],
+    ...[task.from, task.to].map((dtype) => FLOAT_TYPES.indexOf(dtype)),
+    ...counts(task),
+  ];
+  const job = {
+    files,
+    extents,
+    tasks: Float64Array.from(tasks.flatMap(taskRecord)),
+    checksums: Float64Array.from(checksums.flatMap((range) => [range.offset, range.size])),
+    tolerateDrift: options.tolerateDrift,
+    threads: options.threads,
+    bufferBytes: options.bufferBytes,
+    instructionSet: instructionSet(),
+  };
+  return { job, checksums };
+}
+
+const FAILURE_KINDS = ["cancelled", "system", "truncated", "replica", "overflow"] as const;
+
+function decodeFailure(failure: EncodedFailure, job: EncodedJob, options: TransferOptions): Error {
+  const kind = present(FAILURE_KINDS[failure.kind]);
+  const file = job.files[failure.file];
+  const path = file && "path" in file ? file.path : "memory";
+  if (kind === "cancelled") return interrupted();
+  if (kind === "system") return systemError(failure.errno, path);
+  if (kind === "truncated") return damaged(path, "was truncated while it was being read");
+  return options.explain({ ...failure, kind });
+}

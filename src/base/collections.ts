@@ -1,0 +1,78 @@
+export function range(count: number, start = 0): number[] {
+  return Array.from({ length: count }, (_, i) => start + i);
+}
+
+export function sum(values: readonly number[]): number {
+  return values.reduce((total, value) => total + value, 0);
+}
+
+export function product(values: readonly number[]): number {
+  return values.reduce((total, value) => total * value, 1);
+}
+
+export function roundUp(value: number, multiple: number): number {
+  return Math.ceil(value / multiple) * multiple;
+}
+
+export function unique<T>(values: Iterable<T>): T[] {
+  return [...new Set(values)];
+}
+
+/** The value at `key`, which `make` supplies the first time. */
+export function cached<K, V>(map: Map<K, V>, key: K, make: () => V): V {
+  if (!map.has(key)) map.set(key, make());
+  return map.get(key) as V;
+}
+
+export function append<K, V>(map: Map<K, V[]>, key: K, value: V): void {
+  const values = map.get(key);
+  if (values) values.push(value);
+  else map.set(key, [value]);
+}
+
+export function groupBy<K, V>(values: Iterable<V>, keyOf: (value: V) => K): Map<K, V[]> {
+  const groups = new Map<K, V[]>();
+  for (const value of values) append(groups, keyOf(value), value);
+  return groups;
+}
+
+/** Cuts items, in order, into runs of at most `limit` in size. A larger item has a run to itself. */
+export function packRuns<T>(items: readonly T[], sizeOf: (item: T) => number, limit: number): T[][] {
+  const runs: T[][] = [];
+  let used = 0;
+  for (const item of items) {
+    const run = runs.at(-1);
+    used += sizeOf(item);
+    if (run && used <= limit) {
+      run.push(item);
+    } else {
+      runs.push([item]);
+      used = sizeOf(item);
+    }
+  }
+  return runs;
+}
+
+/** Like `Promise.all(items.map(work))`, with a few at a time. After a failure it waits for those under way. */
+export async function mapConcurrently<T, R>(
+  items: readonly T[],
+  work: (item: T, index: number) => Promise<R>,
+  limit = 8,
+): Promise<R[]> {
+  const results = new Array<R>(items.length);
+  const failures = new Map<number, unknown>();
+  const queue = items.entries();
+  const drain = async (): Promise<void> => {
+    for (const [index, item] of queue) {
+      if (failures.size > 0) return;
+      try {
+        results[index] = await work(item, index);
+      } catch (error) {
+        failures.set(index, error);
+      }
+    }
+  };
+  await Promise.all(range(Math.min(limit, items.length)).map(drain));
+  if (failures.size > 0) throw failures.get(Math.min(...failures.keys()));
+  return results;
+}

@@ -1,0 +1,57 @@
+// JSON as Python reads and writes it: `1.0` stays a float, and NaN and Infinity are numbers.
+import { messageOf, ShardsmithError } from "./errors.js";
+import { type Config, Float, isConfig, type Value } from "./values.js";
+
+const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|NaN|-?Infinity|-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?/g;
+const FLOAT_KEY = "\u0000float";
+
+/** Throws a SyntaxError on bad input. */
+export function parseJson(text: string): Value {
+  const isFloat = (token: string): boolean => !token.startsWith('"') && !/^-?\d+$/.test(token);
+  const marked = text.replace(STRING_OR_NUMBER, (token) =>
+    isFloat(token) ? JSON.stringify({ [FLOAT_KEY]: token }) : token,
+  );
+  const revive = (_key: string, value: Value): Value =>
+    isConfig(value) && FLOAT_KEY in value ? new Float(Number(value[FLOAT_KEY])) : value;
+  try {
+    return JSON.parse(marked, revive);
+  } catch (error) {
+    JSON.parse(text); // Its error has the position in the text as written.
+    throw error;
+  }
+}
+
+export function parseJsonObject(text: string, file: string): Config {
+  try {
+    const value = parseJson(text);
+    if (isConfig(value)) return value;
+    throw new Error("it holds no object");
+  } catch (error) {
+    throw new ShardsmithError("damaged-file", `${file} is not valid JSON: ${messageOf(error)}.`);
+  }
+}
+
+/** Indented, with sorted keys, as transformers saves a config. */
+export function formatJson(value: Value): string {
+  return `${format(value, "")}\n`;
+}
+
+function format(value: Value, indent: string): string {
+  const inner = `${indent}  `;
+  const block = (open: string, lines: string[], close: string): string =>
+    lines.length === 0 ? open + close : `${open}\n${inner}${lines.join(`,\n${inner}`)}\n${indent}${close}`;
+  if (Array.isArray(value))
+    return block(
+      "[",
+      value.map((item) => format(item, inner)),
+      "]",
+    );
+  if (value instanceof Float) return String(value);
+  if (!isConfig(value)) return JSON.stringify(value);
+  const keys = Object.keys(value).filter((key) => value[key] !== undefined);
+  return block(
+    "{",
+    keys.sort().map((key) => `${JSON.stringify(key)}: ${format(value[key] ?? null, inner)}`),
+    "}",
+  );
+}

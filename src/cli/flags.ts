@@ -1,0 +1,80 @@
+// The flags, and how their text becomes the library's options. The library checks the values.
+import { InvalidArgumentError, Option } from "commander";
+import { parseJson } from "../base/json.js";
+import type { Config, Value } from "../base/values.js";
+
+const numberOrText = (text: string): number | string => (/^\d+$/.test(text) ? Number(text) : text);
+const PYTHON_CONSTANTS = new Map<string, Value>([
+  ["True", true],
+  ["False", false],
+  ["None", null],
+]);
+
+/** JSON, one of Python's constants, or else plain text. */
+function parseValue(text: string): Value {
+  try {
+    return PYTHON_CONSTANTS.has(text) ? (PYTHON_CONSTANTS.get(text) ?? null) : parseJson(text);
+  } catch {
+    return text;
+  }
+}
+
+function addOverride(text: string, earlier: Config = {}): Config {
+  const [, key, value] = /^([^=]+)=(.*)$/s.exec(text) ?? [];
+  if (key === undefined || value === undefined) throw new InvalidArgumentError("Write it as key=value.");
+  return { ...earlier, [key.trim()]: parseValue(value.trim()) };
+}
+
+const counted = (flags: string, description: string): Option =>
+  new Option(flags, description).argParser(numberOrText);
+const group = (heading: string, options: Option[]): Option[] =>
+  options.map((option) => option.helpGroup(heading));
+
+export const jsonFlag = (): Option =>
+  new Option("--json", "print one JSON document on stdout, on failure too");
+export const mappingFlag = (): Option =>
+  new Option("--mapping <file>", "a YAML file that describes a family of your own");
+
+export const sourceFlags = (): Option[] =>
+  group("Source:", [
+    counted("--iteration <n>", "the Megatron iteration to read (default: the tracker file's)"),
+    new Option("--family <name>", "the model family, where it is not to be detected"),
+    mappingFlag(),
+    new Option("--set <key=value>", "override a key of the source's config (repeatable)").argParser(
+      addOverride,
+    ),
+    new Option("--assets <dir|id|file>", "take the config and the tokenizer from here"),
+    new Option("--drop <glob>", "leave out stored tensors that match (repeatable)").argParser(
+      (glob: string, earlier: string[] = []) => [...earlier, glob],
+    ),
+  ]);
+
+export const convertFlags = (): Option[] => [
+  ...group("Target:", [
+    new Option("--to <format>", "hf, megatron (torch_dist) or megatron-torch (one file a rank)"),
+    new Option("--dtype <type>", "cast to bf16, fp16 or fp32 (default: keep each tensor's)"),
+  ]),
+  ...group("Layout:", [
+    counted("--tp <n>", "tensor-parallel size (default: 1)"),
+    counted("--pp <n>", "pipeline-parallel size (default: 1)"),
+    counted("--vpp <n>", "chunks of layers on each pipeline rank (default: 1)"),
+    counted("--ep <n>", "expert-parallel size (default: 1)"),
+    counted("--etp <n>", "tensor-parallel size of the experts (default: --tp)"),
+    counted("--first-stage-layers <n>", "layers on the first pipeline rank"),
+    counted("--last-stage-layers <n>", "layers on the last pipeline rank"),
+    new Option("--layer-impl <impl>", "te (Transformer Engine's names, the default) or local"),
+    new Option("--experts <form>", "grouped (the default), sequential or single"),
+    new Option("--max-shard-size <size>", "the most weights in one data file (default: 5GB)"),
+  ]),
+  ...sourceFlags(),
+  ...group("Source:", [
+    new Option("--replicas <mode>", "check (the default) that copies of a tensor agree, or take the first"),
+  ]),
+  ...group("Run:", [
+    new Option("--dry-run", "plan and list the files, but write nothing"),
+    new Option("--overwrite", "replace DST once the new output is complete"),
+    counted("--threads <n>", "threads that move weights (default: the cores, up to 16)"),
+    new Option("--max-memory <size>", "the most that buffers for weights may take (default: 96MiB)"),
+    jsonFlag(),
+  ]),
+];

@@ -1,0 +1,123 @@
+// The commands. Each loads what it needs only when it runs, so that `--help` answers at once.
+import { Command, CommanderError, Option } from "commander";
+import { asShardsmithError, ShardsmithError } from "../base/errors.js";
+import { packageVersion } from "../base/package.js";
+import type { Supervision } from "../base/progress.js";
+import type { ConvertOptions, InspectOptions } from "../index.js";
+import { convertFlags, jsonFlag, mappingFlag, sourceFlags } from "./flags.js";
+import { ProgressDisplay } from "./progress.js";
+import { describeConversion, describeFamilies, describeInspection } from "./reports.js";
+import { printable, printError, printNotice } from "./terminal.js";
+
+/** What a command found: the JSON document, and the same for people. */
+export interface Outcome {
+  readonly result: { readonly ok: boolean; readonly notices?: readonly string[] };
+  readonly lines: readonly string[];
+}
+
+type Job = (supervision: Supervision) => Promise<Outcome>;
+type Flags<Options> = Options & { json?: boolean };
+
+const [SUCCESS, NOT_DONE] = [0, 2];
+
+function define(choose: (job: Job) => void): Command {
+  const program = new Command("shardsmith")
+    .description("Converts and reshards model checkpoints, at disk speed and in fixed memory.")
+    .version(packageVersion())
+    .configureOutput({ outputError: () => undefined })
+    .exitOverride();
+  const command = (signature: string, description: string, options: Option[]): Command =>
+    options.reduce(
+      (made, option) => made.addOption(option),
+      program.command(signature).description(description),
+    );
+
+  command(
+    "convert <SRC> <DST>",
+    "convert or reshard SRC (a folder, a file or a Hub id) into the folder DST",
+    convertFlags(),
+  ).action((source: string, destination: string, { json, ...options }: Flags<ConvertOptions>) =>
+    choose(async (supervision) => {
+      const { convert } = await import("../convert/convert.js");
+      const result = await convert(source, destination, { ...options, ...supervision });
+      return { result, lines: describeConversion(result, process.uptime()) };
+    }),
+  );
+  command("inspect <SRC>", "show a checkpoint's format, family, layout and sizes", [
+    new Option("--tensors", "list the stored tensors too"),
+    jsonFlag(),
+    ...sourceFlags(),
+  ]).action((source: string, { json, ...options }: Flags<InspectOptions>) =>
+    choose(async (supervision) => {
+      const { inspect } = await import("../convert/inspect.js");
+      const result = await inspect(source, { ...options, ...supervision });
+      return { result, lines: describeInspection(result) };
+    }),
+  );
+  command("families", "list the model families", [mappingFlag(), jsonFlag()]).action(
+    ({ mapping }: InspectOptions) =>
+      choose(async () => {
+        const families = await (await import("../convert/inspect.js")).families({ mapping });
+        const result = { ok: true, families };
+        return { result, lines: describeFamilies(families) };
+      }),
+  );
+  command("doctor", "check the installation", [
+    new Option("--build", "build the native addon first"),
+    jsonFlag(),
+  ]).action(({ build }: { build?: boolean }) =>
+    choose(async () => (await import("./doctor.js")).doctor(build === true)),
+  );
+  return program;
+}
+
+/** Undefined when the arguments only asked for help or the version, which is printed by then. */
+function parse(argv: readonly string[]): Job | undefined {
+  let job: Job | undefined;
+  try {
+    define((chosen) => (job = chosen)).parse(argv, { from: "user" });
+  } catch (error) {
+    if (!(error instanceof CommanderError)) throw error;
+    if (error.exitCode === 0) return undefined;
+    const cause =
+      error.code === "commander.help"
+        ? "Name a command."
+        : `${error.message.replace(/^error: /, "")}\nSee --help.`;
+    throw new ShardsmithError("bad-option", cause);
+  }
+  return job;
+}
+
+/** The first signal stops the job and lets it clean up. A second one ends the process at once. */
+async function supervise(job: Job): Promise<Outcome> {
+  const stop = new AbortController();
+  for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => stop.abort());
+  const display = new ProgressDisplay(process.stderr);
+  try {
+    return await job({ signal: stop.signal, onProgress: (progress) => display.update(progress) });
+  } finally {
+    display.clear();
+  }
+}
+
+/** Returns the exit status. */
+export async function run(argv: readonly string[]): Promise<number> {
+  const json = argv.includes("--json");
+  const printJson = (document: object): boolean =>
+    process.stdout.write(`${JSON.stringify(document, null, 2)}\n`);
+  try {
+    const job = parse(argv);
+    if (!job) return SUCCESS;
+    const { result, lines } = await supervise(job);
+    for (const notice of result.notices ?? []) printNotice(notice);
+    if (json) printJson(result);
+    else process.stdout.write(`${printable(lines.join("\n"))}\n`);
+    return result.ok ? SUCCESS : NOT_DONE;
+  } catch (thrown) {
+    const { code, message, problems, cause } = asShardsmithError(thrown);
+    printError(message);
+    if (process.env.SHARDSMITH_DEBUG) console.error(cause ?? thrown);
+    if (json) printJson({ ok: false, error: { code, message, problems } });
+    return NOT_DONE;
+  }
+}

@@ -1,0 +1,107 @@
+// Results as people read them.
+import { groupBy, sum } from "../base/collections.js";
+import { abridge, formatBytes, formatShape, plural } from "../base/text.js";
+import type { FamilyListing } from "../convert/inspect.js";
+import type { ConvertResult, Inspection } from "../index.js";
+import { table } from "./terminal.js";
+
+function describeLayout({
+  tp,
+  pp,
+  vpp,
+  ep,
+  etp,
+  firstStageLayers,
+  lastStageLayers,
+}: Inspection["layout"]): string {
+  const sizes = Object.entries({ TP: tp, PP: pp, VPP: vpp, EP: ep }).filter(([, size]) => size > 1);
+  const words = [
+    sizes.map(([name, size]) => `${name} ${size}`).join(" × "),
+    etp !== tp && `ETP ${etp}`,
+    firstStageLayers && `first stage ${plural(firstStageLayers, "layer")}`,
+    lastStageLayers && `last stage ${plural(lastStageLayers, "layer")}`,
+  ];
+  return words.filter(Boolean).join(", ") || "unsharded";
+}
+
+function describeLeftOut(leftOut: Inspection["leftOut"]): string[] {
+  return [...groupBy(leftOut, ({ kind }) => kind)].map(([kind, entries]) => {
+    const bytes = sum(entries.map((entry) => entry.bytes));
+    return `Left out (${kind}${bytes > 0 ? `, ${formatBytes(bytes)}` : ""}): ${abridge(
+      entries.map(({ name }) => name),
+      2,
+    )}`;
+  });
+}
+
+export function describeConversion(result: ConvertResult, seconds: number): string[] {
+  const { source, target, files, dryRun } = result;
+  const side = ({ format, layout, dtype }: Omit<typeof target, "path">): string =>
+    `${format} (${describeLayout(layout)}, ${dtype})`;
+  const total = `${plural(files.length, "file")}, ${formatBytes(result.bytes)}`;
+  return [
+    `${source.family ?? "Model"}, ${plural(source.parameters, "parameter")}: ${side(source)} → ${side(target)}`,
+    ...(dryRun
+      ? table(
+          files.map(({ name, bytes }) => [name, formatBytes(bytes)]),
+          "  ",
+        )
+      : []),
+    ...describeLeftOut(result.leftOut),
+    dryRun
+      ? `Would write ${target.path}: ${total}. Nothing was written.`
+      : `Wrote ${target.path}: ${total}, in ${seconds.toFixed(1)} s.`,
+    ...(result.flagsFile && !dryRun ? [`Megatron's flags for this model are in ${result.flagsFile}`] : []),
+  ];
+}
+
+export function describeInspection(found: Inspection): string[] {
+  const { model } = found;
+  const scaling =
+    model.rope_scaling === "none" ? "" : `, ${model.rope_scaling} scaling by ${model.rope_factor}`;
+  const facts: [string, string | number | false | undefined][] = [
+    ["format", found.format],
+    ["iteration", found.iteration],
+    ["family", found.family ?? "none matches"],
+    ["layout", describeLayout(found.layout)],
+    ["weights", `${plural(found.parameters, "parameter")}, ${formatBytes(found.bytes)}, ${found.dtype}`],
+    [
+      "layers",
+      `${model.layers}, hidden size ${model.hidden}, ${model.norm} norm with epsilon ${model.norm_epsilon}`,
+    ],
+    [
+      "attention",
+      `${model.heads} heads of ${model.head_dim}, ${model.kv_heads} for K and V${model.window ? `, window ${model.window}` : ""}`,
+    ],
+    [
+      "positions",
+      `${model.context}, ${model.positions === "rope" ? `RoPE with base ${model.rope_base}${scaling}` : "learned"}`,
+    ],
+    [
+      "MLP",
+      model.mlp_width > 0 && `width ${model.mlp_width}, ${model.gated ? "gated " : ""}${model.activation}`,
+    ],
+    ["experts", model.experts > 0 && `${model.experts} of width ${model.expert_width}, top ${model.top_k}`],
+    ["vocabulary", `${model.vocab}, ${model.tied ? "tied" : "untied"}`],
+    ["assets", abridge(found.assets, 8) || "none"],
+  ];
+  const tensors = found.tensors?.map(({ name, dtype, shape, files }) => [
+    name,
+    dtype,
+    formatShape(shape),
+    abridge(files, 1),
+  ]);
+  return [
+    ...table(
+      facts
+        .filter(([, value]) => value !== false && value !== undefined)
+        .map(([name, value]) => [name, String(value)]),
+    ),
+    ...describeLeftOut(found.leftOut),
+    ...(tensors ? ["", ...table(tensors)] : []),
+  ];
+}
+
+export function describeFamilies(families: readonly FamilyListing[]): string[] {
+  return table(families.map(({ name, architecture, title }) => [name, architecture, title]));
+}

@@ -1,0 +1,122 @@
+// Writes protocol 2, the only one that torch's weights-only loader reads.
+import { Float } from "../../base/values.js";
+import { OP } from "./opcodes.js";
+import { Global, Instance, PersistentId, type Pickled, Tuple } from "./values.js";
+
+export function pickle(value: Pickled): Buffer {
+  return new Writer().run(value);
+}
+
+class Writer {
+  private buffer = Buffer.alloc(512);
+  private size = 0;
+  /** Strings and globals repeat for every tensor, so each is written once. */
+  private readonly memo = new Map<string, number>();
+
+  run(value: Pickled): Buffer {
+    this.emit(OP.PROTO, 2);
+    this.value(value);
+    this.emit(OP.STOP);
+    return this.buffer.subarray(0, this.size);
+  }
+
+  private value(value: Pickled): void {
+    if (value === null) this.emit(OP.NONE);
+    else if (typeof value === "boolean") this.emit(value ? OP.NEWTRUE : OP.NEWFALSE);
+    else if (typeof value === "number" && Number.isSafeInteger(value)) this.integer(value);
+    else if (typeof value === "number") this.float(value);
+    else if (value instanceof Float) this.float(value.value);
+    else if (typeof value === "string") this.once(`s${value}`, () => this.string(value));
+    else if (value instanceof Global) this.once(`g${value}`, () => this.global(value));
+    else if (value instanceof Tuple) this.marked(value.items, OP.TUPLE);
+    else if (Array.isArray(value)) this.collection(OP.EMPTY_LIST, value, OP.APPENDS);
+    else if (value instanceof Map) this.collection(OP.EMPTY_DICT, [...value].flat(), OP.SETITEMS);
+    else if (value instanceof Instance) this.instance(value);
+    else if (value instanceof PersistentId) this.followedBy(value.id, OP.BINPERSID);
+    else throw new TypeError("protocol 2 has no plain form for bytes or a bigint");
+  }
+
+  private integer(value: number): void {
+    if (value >= 0 && value < 256) {
+      this.emit(OP.BININT1, value);
+    } else if (Math.abs(value) < 2 ** 31) {
+      this.emit(OP.BININT);
+      this.room(4).writeInt32LE(value);
+    } else {
+      this.emit(OP.LONG1, 8);
+      this.room(8).writeBigInt64LE(BigInt(value));
+    }
+  }
+
+  private float(value: number): void {
+    this.emit(OP.BINFLOAT);
+    this.room(8).writeDoubleBE(value);
+  }
+
+  private string(value: string): void {
+    const size = Buffer.byteLength(value);
+    this.withCount(OP.BINUNICODE, size);
+    this.room(size).write(value);
+  }
+
+  private global({ module, name }: Global): void {
+    const lines = `${module}\n${name}\n`;
+    this.emit(OP.GLOBAL);
+    this.room(Buffer.byteLength(lines)).write(lines);
+  }
+
+  private instance({ callee, args, state, bare }: Instance): void {
+    this.value(callee);
+    this.followedBy(new Tuple(args), bare ? OP.NEWOBJ : OP.REDUCE);
+    if (state !== null) this.followedBy(state, OP.BUILD);
+  }
+
+  private collection(empty: number, items: readonly Pickled[], fill: number): void {
+    this.emit(empty);
+    if (items.length > 0) this.marked(items, fill);
+  }
+
+  private marked(items: readonly Pickled[], op: number): void {
+    this.emit(OP.MARK);
+    for (const item of items) this.value(item);
+    this.emit(op);
+  }
+
+  private followedBy(value: Pickled, op: number): void {
+    this.value(value);
+    this.emit(op);
+  }
+
+  private once(key: string, write: () => void): void {
+    const known = this.memo.get(key);
+    if (known === undefined) {
+      write();
+      this.withCount(OP.LONG_BINPUT, this.memo.size);
+      this.memo.set(key, this.memo.size);
+    } else {
+      this.withCount(OP.LONG_BINGET, known);
+    }
+  }
+
+  private withCount(op: number, count: number): void {
+    this.emit(op);
+    const start = this.reserve(4);
+    this.buffer.writeUInt32LE(count, start);
+  }
+
+  private emit(...bytes: number[]): void {
+    const start = this.reserve(bytes.length);
+    this.buffer.set(bytes, start);
+  }
+
+  private room(size: number): Buffer {
+    const start = this.reserve(size);
+    return this.buffer.subarray(start, this.size);
+  }
+
+  private reserve(size: number): number {
+    this.size += size;
+    if (this.size > this.buffer.length) this.buffer = Buffer.concat([this.buffer], 2 * this.size);
+    return this.size - size;
+  }
+}

@@ -1,0 +1,92 @@
+// Carries a plan out in an empty folder: files at their full size, then the weights, then what frames them.
+import { type FileHandle, mkdir, open } from "node:fs/promises";
+import { dirname, join } from "node:path";
+import { crc32 } from "node:zlib";
+import { transfer } from "../addon/transfer.js";
+import { mapConcurrently, unique } from "../base/collections.js";
+import { present, throwIfAborted } from "../base/errors.js";
+import type { CrcLookup, OutputFile } from "../containers/output.js";
+import { flushFolder } from "./destination.js";
+import { engineOptionsOf, type TensorOptions } from "./options.js";
+import { bytesToWrite, explainFault, type Plan, tasksOf } from "./plan.js";
+
+/** A tensor whose copies differed, under `--replicas first`. */
+export interface Drift {
+  /** Its name in the source, and its role in the model. */
+  readonly name: string;
+  readonly tensor: string;
+  /** The largest absolute difference. Infinity if only one copy was NaN. */
+  readonly maxDifference: number;
+}
+
+export async function execute(plan: Plan, folder: string, options: TensorOptions): Promise<Drift[]> {
+  const { files } = plan.output;
+  const { signal, onProgress } = options;
+  const tasks = tasksOf(plan);
+  const bytesTotal = bytesToWrite(tasks);
+  const folders = unique(files.map(({ name }) => dirname(join(folder, name))));
+  for (const path of folders) await mkdir(path, { recursive: true });
+  // What no task writes is padding, and a file that is extended reads as zeros.
+  await mapConcurrently(files, ({ name, size }) =>
+    withFile(join(folder, name), "wx", (handle) => handle.truncate(size)),
+  );
+
+  onProgress?.({ phase: "convert", bytesDone: 0, bytesTotal });
+  const { crcs, drift } = await transfer(tasks, {
+    ...engineOptionsOf(options),
+    signal,
+    locate: ({ name }) => join(folder, name),
+    explain: (fault) => explainFault(plan, tasks, fault),
+    onBytesWritten: (bytesDone) => onProgress?.({ phase: "convert", bytesDone, bytesTotal }),
+  });
+
+  const crcOf: CrcLookup = (range) => crcs.get(range) ?? crcOfZeros(range.size);
+  await mapConcurrently(files, (file) => {
+    throwIfAborted(signal);
+    return withFile(join(folder, file.name), "r+", (handle) => finish(file, handle, crcOf));
+  });
+  await mapConcurrently(
+    unique([...folders, ...folders.filter((path) => path !== folder).map(dirname)]),
+    flushFolder,
+  );
+  throwIfAborted(signal);
+
+  return tasks.flatMap(({ tensor, sources }, i) => {
+    const maxDifference = present(drift[i]);
+    return maxDifference > 0
+      ? [{ name: present(sources[0]).stored.name, tensor: tensor.name, maxDifference }]
+      : [];
+  });
+}
+
+async function withFile(
+  path: string,
+  flags: string,
+  use: (handle: FileHandle) => Promise<void>,
+): Promise<void> {
+  const handle = await open(path, flags);
+  try {
+    await use(handle);
+  } catch (error) {
+    throw error instanceof Error && "errno" in error ? Object.assign(error, { path }) : error;
+  } finally {
+    await handle.close();
+  }
+}
+
+async function finish(file: OutputFile, handle: FileHandle, crcOf: CrcLookup): Promise<void> {
+  await mapConcurrently(await file.framing(crcOf), async ({ offset, bytes }) => {
+    for (let done = 0; done < bytes.length; ) {
+      done += (await handle.write(bytes, done, bytes.length - done, offset + done)).bytesWritten;
+    }
+  });
+  await handle.sync();
+}
+
+/** For a tensor that is all padding, as the last rank's share of a small vocabulary can be. */
+function crcOfZeros(size: number): number {
+  const zeros = new Uint8Array(Math.min(size, 1 << 20));
+  let crc = 0;
+  for (let left = size; left > 0; left -= zeros.length) crc = crc32(zeros.subarray(0, left), crc);
+  return crc;
+}

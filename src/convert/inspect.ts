@@ -1,0 +1,73 @@
+import { unique } from "../base/collections.js";
+import { coded } from "../base/errors.js";
+import type { Checkpoint, LeftOut } from "../formats/format.js";
+import { loadFamilies } from "../mapping/load.js";
+import type { ModelSpec } from "../model/spec.js";
+import { checkOptions, INSPECT_RULES, type InspectOptions, SOURCE_RULES } from "./options.js";
+import { type CheckpointSummary, openSource, summarize } from "./source.js";
+
+export interface TensorListing {
+  readonly name: string;
+  readonly dtype: string;
+  readonly shape: readonly number[];
+  /** The files that hold it, relative to the checkpoint. */
+  readonly files: readonly string[];
+}
+
+export interface Inspection extends CheckpointSummary {
+  readonly ok: true;
+  /** The architecture, in terms that are the same for every format. More fields may be added. */
+  readonly model: ModelSpec;
+  readonly assets: readonly string[];
+  readonly leftOut: readonly LeftOut[];
+  readonly notices: readonly string[];
+  readonly tensors?: readonly TensorListing[] | undefined;
+}
+
+/** Describes a checkpoint from its headers, and checks that it is complete. */
+export function inspect(source: string, options: InspectOptions = {}): Promise<Inspection> {
+  return coded(async () => {
+    checkOptions({ SRC: source }, options, INSPECT_RULES);
+    const notices: string[] = [];
+    const { checkpoint } = await openSource(source, options, notices);
+    return {
+      ok: true,
+      ...summarize(checkpoint),
+      model: checkpoint.model.spec,
+      assets: [...checkpoint.assets.keys()],
+      leftOut: checkpoint.leftOut,
+      notices,
+      tensors: options.tensors ? listTensors(checkpoint) : undefined,
+    };
+  });
+}
+
+function listTensors({ parts }: Checkpoint): TensorListing[] {
+  return parts.flatMap(({ tensors }) =>
+    tensors.map(({ name, dtype, shape, chunks }) => ({
+      name,
+      dtype,
+      shape,
+      files: unique(chunks.map(({ file }) => file.name)),
+    })),
+  );
+}
+
+export interface FamilyListing {
+  /** transformers' `model_type`, and the value for `family`. */
+  readonly name: string;
+  readonly architecture: string;
+  readonly title: string;
+}
+
+/** The built-in model families, after the one in `mapping` if that is given. */
+export function families(options: Pick<InspectOptions, "mapping"> = {}): Promise<FamilyListing[]> {
+  return coded(async () => {
+    checkOptions({}, options, { mapping: SOURCE_RULES.mapping });
+    return (await loadFamilies(options.mapping)).map(({ name, architecture, title }) => ({
+      name,
+      architecture,
+      title,
+    }));
+  });
+}

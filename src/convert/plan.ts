@@ -1,0 +1,118 @@
+// A conversion, settled to the byte before a weight is read: where the source's boxes meet the target's.
+import type { Fault, Task } from "../addon/transfer.js";
+import { append, sum } from "../base/collections.js";
+import { byteSize, type FloatType } from "../base/dtype.js";
+import { present, ShardsmithError } from "../base/errors.js";
+import { hasTokenizer } from "../formats/assets.js";
+import type { Checkpoint, Output } from "../formats/format.js";
+import { formatNamed } from "../formats/index.js";
+import type { FileRef } from "../io/files.js";
+import { area, type Box, contains, separateReplicas } from "../layout/box.js";
+import type { Layout } from "../layout/grid.js";
+import { extentsOf, type TensorExtent } from "../layout/storage.js";
+import type { LogicalTensor } from "../model/roles.js";
+import { layoutOf, maxShardSizeOf, type TensorOptions } from "./options.js";
+import { mainDtype, type Source } from "./source.js";
+
+export interface Plan {
+  readonly source: Checkpoint;
+  readonly output: Output;
+  readonly layout: Layout;
+  /** The type that most of the output has. */
+  readonly dtype: FloatType;
+  readonly dtypeOf: (tensor: LogicalTensor) => FloatType;
+}
+
+export interface TensorTask extends Task {
+  readonly tensor: LogicalTensor;
+  readonly sources: readonly TensorExtent[];
+  readonly replicas: readonly TensorExtent[];
+}
+
+export async function planConversion(
+  { checkpoint: source, families }: Source,
+  options: TensorOptions,
+  notices: string[],
+): Promise<Plan> {
+  const asked = layoutOf(options);
+  const layout = source.model.spec.experts > 0 ? asked : { ...asked, etp: asked.tp };
+  const dtypeOf = (tensor: LogicalTensor): FloatType =>
+    options.dtype ?? present(source.weights.get(tensor)).dtype;
+  const dtype = options.dtype ?? mainDtype(source);
+  const output = await formatNamed(options.to).layOut(options.to, {
+    source,
+    families,
+    layout,
+    layerImpl: options.layerImpl ?? "te",
+    experts: options.experts,
+    maxShardSize: maxShardSizeOf(options),
+    dtypeOf,
+    mainDtype: dtype,
+    notices,
+  });
+  if (!hasTokenizer(source.assets)) {
+    notices.push("The source has no tokenizer, so the output has none. --assets DIR|ID|FILE adds one.");
+  }
+  return { source, output, layout, dtype, dtypeOf };
+}
+
+/** Moves one box of a logical tensor to the targets. */
+export function taskFor(
+  plan: Plan,
+  tensor: LogicalTensor,
+  box: Box,
+  targets: readonly TensorExtent<FileRef>[],
+): TensorTask {
+  const { dtype, sources, replicas } = present(plan.source.weights.get(tensor));
+  return { tensor, box, from: dtype, to: plan.dtypeOf(tensor), sources, replicas, targets };
+}
+
+/** One task for each logical tensor, so that each source byte is read once however many files need it. */
+export function tasksOf(plan: Plan): TensorTask[] {
+  const targets = new Map<LogicalTensor, TensorExtent<FileRef>[]>();
+  for (const { slot, stored } of plan.output.tensors) {
+    for (const extent of extentsOf(slot, stored)) append(targets, extent.tensor, extent);
+  }
+  return [...plan.source.weights.keys()].map((tensor) => {
+    const whole = { row: 0, col: 0, rows: tensor.rows, cols: tensor.cols };
+    const extents = targets.get(tensor) ?? [];
+    if (sum(separateReplicas(extents).originals.map(area)) !== area(whole)) {
+      throw new ShardsmithError(
+        "bad-mapping",
+        `The target's mapping has no place for all of ${tensor.name}.`,
+      );
+    }
+    return taskFor(plan, tensor, whole, extents);
+  });
+}
+
+export function bytesToWrite(tasks: readonly Task[]): number {
+  return sum(tasks.map(({ to, targets }) => byteSize(to, sum(targets.map(area)))));
+}
+
+/** Says where in the user's files a value stopped the job. */
+export function explainFault({ source }: Plan, tasks: readonly TensorTask[], fault: Fault): ShardsmithError {
+  const { tensor, sources, replicas, to } = present(tasks[fault.task]);
+  const original = present(sources.find((extent) => contains(extent, fault.row, fault.col)));
+  const where = ({ stored, file }: TensorExtent): string => `${stored.name} in ${file.name}`;
+  const element = `${tensor.name}[${tensor.isVector ? fault.row : `${fault.row}, ${fault.col}`}]`;
+  const [value, other] = [fault.value, fault.otherValue].map((number) => Number(number.toPrecision(9)));
+  if (fault.kind === "overflow") {
+    const wider = to === "fp16" ? "--dtype bf16 or fp32" : "--dtype fp32";
+    return new ShardsmithError(
+      "cast-overflow",
+      `${where(original)} holds ${value} (${element}), which overflows ${to}. Use ${wider}, or leave --dtype out.`,
+    );
+  }
+  const replica = present(replicas[fault.replica]);
+  const isTiedHead =
+    source.model.spec.tied &&
+    tensor === source.model.tensor("head", "weight") &&
+    replica.stored.name !== original.stored.name;
+  return new ShardsmithError(
+    "replicas-differ",
+    `${where(original)} and ${where(replica)} should be equal, but differ: ${element} is ${value} and ${other}. ` +
+      (isTiedHead ? `The config ties them; ${source.untieHint} keeps both. ` : "") +
+      "--replicas first takes the first copy.",
+  );
+}

@@ -1,0 +1,83 @@
+import { sum } from "../base/collections.js";
+import { byteSize, FLOAT_TYPES, type FloatType } from "../base/dtype.js";
+import { present, throwIfAborted } from "../base/errors.js";
+import { globMatcher } from "../base/text.js";
+import type { Config } from "../base/values.js";
+import { readGivenAssets } from "../formats/assets.js";
+import type { Checkpoint, FormatName } from "../formats/format.js";
+import { detectFormat } from "../formats/index.js";
+import { type Location, locate } from "../io/locate.js";
+import type { Layout } from "../layout/grid.js";
+import { familyNamed } from "../mapping/family.js";
+import { type Family, loadFamilies } from "../mapping/load.js";
+import type { SourceOptions } from "./options.js";
+
+export interface Source {
+  readonly location: Location;
+  readonly checkpoint: Checkpoint;
+  readonly families: readonly Family[];
+}
+
+/** Detects a source's format, reads its headers and accounts for its tensors. */
+export async function openSource(source: string, options: SourceOptions, notices: string[]): Promise<Source> {
+  throwIfAborted(options.signal);
+  const families = await loadFamilies(options.mapping);
+  const family = options.family === undefined ? undefined : familyNamed(families, options.family);
+  const location = await locate(source, options, notices);
+  const format = await detectFormat(location);
+  const assets =
+    options.assets === undefined
+      ? undefined
+      : await readGivenAssets(await locate(options.assets, options, notices));
+  const checkpoint = await format.open({
+    location,
+    families,
+    family,
+    assets,
+    iteration: options.iteration,
+    overrides: (options.set ?? {}) as Config,
+    isDropped: globMatcher(options.drop ?? []),
+    notices,
+  });
+  for (const glob of options.drop ?? []) {
+    const matches = globMatcher([glob]);
+    if (!checkpoint.leftOut.some(({ name }) => matches(name)))
+      notices.push(`--drop ${glob} matches nothing.`);
+  }
+  throwIfAborted(options.signal);
+  return { location, checkpoint, families };
+}
+
+/** The type that most of the weights have. */
+export function mainDtype({ weights }: Checkpoint): FloatType {
+  const count = (dtype: FloatType): number =>
+    sum([...weights].map(([{ rows, cols }, weight]) => (weight.dtype === dtype ? rows * cols : 0)));
+  const counts = FLOAT_TYPES.map(count);
+  return present(FLOAT_TYPES[counts.indexOf(Math.max(...counts))]);
+}
+
+export interface CheckpointSummary {
+  readonly format: FormatName;
+  /** Null for a Megatron model that no family describes. */
+  readonly family: string | null;
+  readonly layout: Layout;
+  /** The type that most of the weights have. */
+  readonly dtype: FloatType;
+  readonly parameters: number;
+  /** Of the weights, without replicas and padding. */
+  readonly bytes: number;
+  readonly iteration?: number | "release" | undefined;
+}
+
+export function summarize(checkpoint: Checkpoint): CheckpointSummary {
+  const { format, family, layout, model, weights, iteration } = checkpoint;
+  return {
+    format,
+    family: family?.name ?? null,
+    layout,
+    dtype: mainDtype(checkpoint),
+    parameters: model.parameterCount(),
+    bytes: sum([...weights].map(([{ rows, cols }, { dtype }]) => byteSize(dtype, rows * cols))),
+    iteration,
+  };
+}

@@ -1,0 +1,116 @@
+// The small files that travel with the weights: config, tokenizer, chat template, licence and model code.
+import { readFile } from "node:fs/promises";
+import { posix } from "node:path";
+import { mapConcurrently } from "../base/collections.js";
+import { ShardsmithError } from "../base/errors.js";
+import { parseJsonObject } from "../base/json.js";
+import { type Config, isConfig, isCount } from "../base/values.js";
+import { type OutputFile, wholeFile } from "../containers/output.js";
+import { type LocalFile, readText } from "../io/files.js";
+import type { Entry, Folder } from "../io/folder.js";
+import type { Location } from "../io/locate.js";
+
+/** By name within a Hugging Face folder. A string is content that replaces the file's. */
+export type Assets = ReadonlyMap<string, LocalFile | string>;
+
+export const CONFIG_FILE = "config.json";
+/** Where other formats keep the assets. */
+export const ASSET_FOLDER = "hf";
+
+const ASSET =
+  /\.(json|txt|md|py|jinja|model(\.v\d+)?|tiktoken|bpe|spm|vocab)$|^(licen[cs]e|notice|copying|readme|use_policy)/i;
+/** Hidden files, and those that describe one particular set of weight files. */
+const NOT_ASSET =
+  /^\.|\.index\.json$|^(latest_checkpointed_iteration\.txt|megatron_flags\.txt|metadata\.json)$/;
+const ASSET_SUBFOLDER = "additional_chat_templates";
+const MAX_ASSET_BYTES = 128 << 20;
+const VOCABULARY =
+  /^(tokenizer\.json|vocab\.(json|txt)|merges\.txt|tekken\.json|.*\.model(\.v\d+)?|.*\.tiktoken)$/;
+
+export function isAsset({ name, isFolder, size }: Entry): boolean {
+  const base = posix.basename(name);
+  return isFolder
+    ? base === ASSET_SUBFOLDER
+    : ASSET.test(base) && !NOT_ASSET.test(base) && size <= MAX_ASSET_BYTES;
+}
+
+export async function readAssets(folder: Folder, directory = ""): Promise<Assets> {
+  const top = (await folder.list(directory)).filter(isAsset);
+  const nested = await Promise.all(top.map((entry) => (entry.isFolder ? folder.list(entry.name) : [entry])));
+  const entries = nested.flat().filter((entry) => !entry.isFolder && isAsset(entry));
+  const skip = directory === "" ? 0 : directory.length + 1;
+  return new Map(
+    await mapConcurrently(entries, async ({ name }) => [name.slice(skip), await folder.file(name)] as const),
+  );
+}
+
+/** What `--assets` names: a folder, a Hub repository, a checkpoint with its `hf/`, or one file. */
+export async function readGivenAssets({ folder, file }: Location): Promise<Assets> {
+  if (file !== undefined) {
+    const found = await folder.file(file);
+    if (found.size <= MAX_ASSET_BYTES) return new Map([[file, found]]);
+    throw new ShardsmithError(
+      "bad-option",
+      `--assets takes configs and tokenizers, and ${file} is too large for one.`,
+    );
+  }
+  const isWrapped = !(await folder.has(CONFIG_FILE)) && (await folder.has(ASSET_FOLDER));
+  const assets = await readAssets(folder, isWrapped ? ASSET_FOLDER : "");
+  if (assets.size > 0) return assets;
+  throw new ShardsmithError("bad-option", `--assets ${folder.label} has no config or tokenizer files.`);
+}
+
+export function hasTokenizer(assets: Assets): boolean {
+  return [...assets.keys()].some((name) => VOCABULARY.test(name));
+}
+
+/** A given vocabulary replaces every file of the old one, since a loader would prefer some of them. */
+export function mergeAssets(own: Assets, given: Assets | undefined): Assets {
+  if (!given) return own;
+  const isStale = (name: string): boolean =>
+    hasTokenizer(given) && (VOCABULARY.test(name) || name === "added_tokens.json");
+  return new Map([...[...own].filter(([name]) => !isStale(name)), ...given]);
+}
+
+export async function assetText(assets: Assets, name: string): Promise<string | undefined> {
+  const asset = assets.get(name);
+  return typeof asset === "object" ? readText(asset) : asset;
+}
+
+export async function assetJson(assets: Assets, name: string): Promise<Config | undefined> {
+  const text = await assetText(assets, name);
+  return text === undefined ? undefined : parseJsonObject(text, name);
+}
+
+/** One more than the highest token id, where the tokenizer's JSON files tell. */
+export async function tokenizerSize(assets: Assets): Promise<number | undefined> {
+  const tokenizer = await assetJson(assets, "tokenizer.json");
+  const vocabulary = isConfig(tokenizer?.model)
+    ? tokenizer.model.vocab
+    : await assetJson(assets, "vocab.json");
+  if (!Array.isArray(vocabulary) && !isConfig(vocabulary)) return undefined;
+  const decoder = (await assetJson(assets, "tokenizer_config.json"))?.added_tokens_decoder;
+  const ids = [
+    ...(Array.isArray(vocabulary) ? [vocabulary.length - 1] : Object.values(vocabulary)),
+    ...(Array.isArray(tokenizer?.added_tokens)
+      ? tokenizer.added_tokens.filter(isConfig).map(({ id }) => id)
+      : []),
+    ...Object.values((await assetJson(assets, "added_tokens.json")) ?? {}),
+    ...Object.keys(isConfig(decoder) ? decoder : {}).map(Number),
+  ];
+  return ids.filter(isCount).reduce((size, id) => Math.max(size, id + 1), 0);
+}
+
+/** The assets as output files, byte for byte. */
+export function assetFiles(assets: Assets, directory: string): OutputFile[] {
+  const sorted = [...assets].sort(([a], [b]) => (a < b ? -1 : 1));
+  return sorted.map(([base, asset]) => {
+    const name = posix.join(directory, base);
+    if (typeof asset === "string") return wholeFile(name, asset);
+    return {
+      name,
+      size: asset.size,
+      framing: async () => [{ offset: 0, bytes: await readFile(asset.path) }],
+    };
+  });
+}

@@ -1,0 +1,122 @@
+// What every format gives to, and takes from, the rest of the program.
+import { unique } from "../base/collections.js";
+import type { FloatType } from "../base/dtype.js";
+import { present, refuseIfAny } from "../base/errors.js";
+import type { Config } from "../base/values.js";
+import type { OutputFile } from "../containers/output.js";
+import type { Folder } from "../io/folder.js";
+import type { Location } from "../io/locate.js";
+import type { Layout } from "../layout/grid.js";
+import type { Slot } from "../layout/placement.js";
+import type { StoredTensor, TensorExtent, TensorHeader } from "../layout/storage.js";
+import type { Family } from "../mapping/load.js";
+import type { Site } from "../mapping/slots.js";
+import type { LogicalModel, LogicalTensor } from "../model/roles.js";
+import type { SpecField } from "../model/spec.js";
+import type { Assets } from "./assets.js";
+
+export const FORMAT_NAMES = ["hf", "megatron", "megatron-torch"] as const;
+export type FormatName = (typeof FORMAT_NAMES)[number];
+
+export interface ReadRequest {
+  readonly location: Location;
+  readonly families: readonly Family[];
+  /** The family that the user named. */
+  readonly family: Family | undefined;
+  readonly iteration: number | "release" | undefined;
+  readonly overrides: Config;
+  /** From `--assets`. */
+  readonly assets: Assets | undefined;
+  readonly isDropped: (name: string) => boolean;
+  readonly notices: string[];
+}
+
+/** Where a logical tensor's values lie. `sources` tile it, and `replicas` repeat parts of it. */
+export interface Weight {
+  readonly dtype: FloatType;
+  readonly sources: readonly TensorExtent[];
+  readonly replicas: readonly TensorExtent[];
+}
+
+/** Something of the source that is not converted. */
+export interface LeftOut {
+  readonly name: string;
+  /** Such as "optimizer state", "cached buffer" or "dropped". */
+  readonly kind: string;
+  /** 0 where it is not known. */
+  readonly bytes: number;
+}
+
+/** The stored tensors of one site. `where` names it in messages. */
+export interface StoredPart {
+  readonly site: Site;
+  readonly tensors: readonly StoredTensor[];
+  readonly where: string;
+}
+
+/** An opened source, with every tensor accounted for. No weight has been read. */
+export interface Checkpoint {
+  readonly format: FormatName;
+  readonly folder: Folder;
+  readonly iteration?: number | "release" | undefined;
+  readonly layout: Layout;
+  readonly model: LogicalModel;
+  /** Undefined for a model that no family describes. It can still be resharded. */
+  readonly family: Family | undefined;
+  readonly parts: readonly StoredPart[];
+  readonly weights: ReadonlyMap<LogicalTensor, Weight>;
+  readonly assets: Assets;
+  readonly leftOut: readonly LeftOut[];
+  /** Names a field of the spec together with the keys of the source's config that it came from. */
+  readonly originOf: (field: SpecField) => string;
+  /** The `--set` that makes the head a tensor of its own. */
+  readonly untieHint: string;
+}
+
+export interface WriteRequest {
+  readonly source: Checkpoint;
+  readonly families: readonly Family[];
+  readonly layout: Layout;
+  readonly layerImpl: "te" | "local";
+  readonly experts: "grouped" | "sequential" | "single" | undefined;
+  readonly maxShardSize: number;
+  /** The type that each tensor is to have, and that most of the weights are to have. */
+  readonly dtypeOf: (tensor: LogicalTensor) => FloatType;
+  readonly mainDtype: FloatType;
+  readonly notices: string[];
+}
+
+export interface PlannedTensor {
+  readonly slot: Slot;
+  readonly stored: StoredTensor<OutputFile>;
+  /** Which of a rank's model chunks holds it, where a file has several. */
+  readonly chunk?: number | undefined;
+}
+
+/** A target, laid out to the byte. */
+export interface Output {
+  readonly files: readonly OutputFile[];
+  readonly tensors: readonly PlannedTensor[];
+  /** The file that holds the framework's flags for the model. */
+  readonly flagsFile?: string;
+}
+
+export interface Format {
+  readonly names: readonly FormatName[];
+  detect(location: Location): Promise<boolean>;
+  open(request: ReadRequest): Promise<Checkpoint>;
+  layOut(name: FormatName, request: WriteRequest): Promise<Output>;
+}
+
+/** Gives each slot its type, which all that is fused or stacked in it must share. */
+export function headersOf(slots: readonly Slot[], dtypeOf: WriteRequest["dtypeOf"]): TensorHeader[] {
+  const typed = slots.map((slot) => ({ slot, dtypes: unique(slot.tensors.map(dtypeOf)) }));
+  refuseIfAny(
+    "unsupported",
+    "The target joins tensors whose types differ. Choose one type with --dtype (fp32 loses nothing):",
+    typed
+      .filter(({ dtypes }) => dtypes.length > 1)
+      .map(({ slot, dtypes }) => `${slot.name} would mix ${dtypes.join(" and ")}`),
+  );
+  return typed.map(({ slot, dtypes }) => ({ name: slot.name, shape: slot.shape, dtype: present(dtypes[0]) }));
+}

@@ -1,0 +1,25 @@
+import { present, ShardsmithError } from "../base/errors.js";
+import type { Location } from "../io/locate.js";
+import type { Format, FormatName } from "./format.js";
+import { huggingFace } from "./hf/index.js";
+import { megatron } from "./megatron/index.js";
+
+/** In the order of detection. */
+const FORMATS: readonly Format[] = [megatron, huggingFace];
+
+export function formatNamed(name: FormatName): Format {
+  return present(FORMATS.find((format) => format.names.includes(name)));
+}
+
+export async function detectFormat(location: Location): Promise<Format> {
+  for (const format of FORMATS) {
+    if (await format.detect(location)) return format;
+  }
+  const { folder, file } = location;
+  throw new ShardsmithError(
+    "unknown-format",
+    `${file ?? folder.label} is not a checkpoint in a known format. Hugging Face needs model.safetensors, ` +
+      "pytorch_model.bin or shards with an index. Megatron needs latest_checkpointed_iteration.txt, " +
+      "or an iteration's folder with metadata.json or mp_rank_* in it.",
+  );
+}

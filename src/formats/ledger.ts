@@ -1,0 +1,125 @@
+// Accounts for a source: each stored tensor is used, is of a known kind, or was dropped; each logical one is covered.
+import { append, sum, unique } from "../base/collections.js";
+import { isFloatType } from "../base/dtype.js";
+import { present, refuseIfAny } from "../base/errors.js";
+import { formatShape, globMatcher } from "../base/text.js";
+import { sameValue } from "../base/values.js";
+import { area, separateReplicas } from "../layout/box.js";
+import { extentsOf, reshape, type StoredTensor, sizeOf, type TensorExtent } from "../layout/storage.js";
+import type { Mapping, TensorRule } from "../mapping/mapping.js";
+import { type Candidate, candidates, chooseCandidates } from "../mapping/slots.js";
+import type { LogicalModel, LogicalTensor } from "../model/roles.js";
+import type { LeftOut, StoredPart, Weight } from "./format.js";
+
+export class Ledger {
+  private readonly extents = new Map<LogicalTensor, TensorExtent[]>();
+  private readonly leftOut = new Map<string, LeftOut>();
+  private readonly problems: string[] = [];
+  private readonly kinds: readonly (readonly [(name: string) => boolean, string])[];
+
+  constructor(
+    leaveOut: Mapping["leaveOut"],
+    private readonly isDropped: (name: string) => boolean,
+  ) {
+    this.kinds = Object.entries(leaveOut).map(([glob, kind]) => [globMatcher([glob]), kind]);
+  }
+
+  /** Records a stored entry that is not to be converted, and returns false for any other. */
+  setAside(name: string, bytes: number): boolean {
+    const kind =
+      this.kinds.find(([matches]) => matches(name))?.[1] ?? (this.isDropped(name) ? "dropped" : undefined);
+    if (kind) this.leaveOut(name, kind, bytes);
+    return kind !== undefined;
+  }
+
+  /** Ranks' entries of one name are reported as one. */
+  leaveOut(name: string, kind: string, bytes: number): void {
+    this.leftOut.set(name, { name, kind, bytes: bytes + (this.leftOut.get(name)?.bytes ?? 0) });
+  }
+
+  /** For an entry that is no tensor. */
+  addObject(name: string, where: string): void {
+    if (!this.setAside(name, 0)) this.problems.push(surplus(name, where));
+  }
+
+  /** Matches one site's stored tensors with the rules. */
+  addPart(rules: readonly TensorRule[], model: LogicalModel, { site, tensors, where }: StoredPart): void {
+    const kept = tensors.filter((tensor) => !this.setAside(tensor.name, sizeOf(tensor)));
+    const unused = new Map(kept.map((tensor) => [tensor.name, tensor]));
+    const supplied = new Set<LogicalTensor>();
+    const rulesSeen = new Set<TensorRule>();
+    for (const candidate of candidates(rules, model, site)) {
+      const stored = unused.get(candidate.name);
+      if (!stored) continue;
+      unused.delete(candidate.name);
+      rulesSeen.add(candidate.rule);
+      for (const tensor of this.bind(candidate, stored)) supplied.add(tensor);
+    }
+
+    // What is missing is named in the style of the rules that this checkpoint follows.
+    const preferred = unique([...rulesSeen, ...rules]);
+    const isLikely = (candidate: Candidate): boolean => rulesSeen.has(candidate.rule) || candidate.isWanted();
+    for (const candidate of chooseCandidates(preferred, model, site, isLikely)) {
+      if (candidate.planes().every((parts) => parts.every((tensor) => supplied.has(tensor)))) continue;
+      const cause = this.isDropped(candidate.name) ? "matches --drop, but the model needs it" : "is missing";
+      this.problems.push(
+        `${where}: ${candidate.name} ${cause} (expected ${formatShape(candidate.slot().shape)}).`,
+      );
+    }
+    for (const tensor of unused.values()) this.problems.push(surplus(tensor.name, fileOf(tensor)));
+  }
+
+  /** Returns the logical tensors that the stored one stands for, even if it is unfit. */
+  private bind(candidate: Candidate, stored: StoredTensor): readonly LogicalTensor[] {
+    const slot = candidate.slot();
+    const hasShape = (shape: readonly number[] | undefined): boolean =>
+      sameValue([...stored.shape], shape && [...shape]);
+    const shaped = hasShape(slot.shape)
+      ? stored
+      : hasShape(candidate.flatShape(slot.shape)) && reshape(stored, slot.shape);
+    const subject = `${fileOf(stored)}: ${stored.name}`;
+    if (!shaped) {
+      this.problems.push(
+        `${subject} has shape ${formatShape(stored.shape)}, but the config implies ${formatShape(slot.shape)}.`,
+      );
+    } else if (!isFloatType(stored.dtype)) {
+      this.problems.push(`${subject} is ${stored.dtype}. Only fp32, bf16 and fp16 weights can be converted.`);
+    } else {
+      for (const extent of extentsOf(slot, shaped)) append(this.extents, extent.tensor, extent);
+    }
+    return slot.tensors;
+  }
+
+  /** Throws with every problem found. */
+  close(model: LogicalModel, label: string): { weights: Map<LogicalTensor, Weight>; leftOut: LeftOut[] } {
+    const summary = `The tensors of ${label} do not match its config:`;
+    refuseIfAny("tensor-mismatch", summary, unique(this.problems));
+    const weights = new Map<LogicalTensor, Weight>();
+    for (const tensor of model.tensors()) {
+      const extents = this.extents.get(tensor) ?? [];
+      const { originals: sources, replicas } = separateReplicas(extents);
+      const dtypes = unique(extents.map(({ stored }) => stored.dtype)).filter(isFloatType);
+      const names = (): string =>
+        unique(extents.map(({ stored }) => stored.name)).join(" and ") || "its tensor";
+      if (sum(sources.map(area)) !== tensor.rows * tensor.cols) {
+        this.problems.push(`The stored chunks of ${names()} do not cover ${tensor.name}.`);
+      } else if (dtypes.length > 1) {
+        this.problems.push(
+          `The parts or copies of ${names()} have different types: ${dtypes.join(" and ")}.`,
+        );
+      } else {
+        weights.set(tensor, { dtype: present(dtypes[0]), sources, replicas });
+      }
+    }
+    refuseIfAny("tensor-mismatch", summary, this.problems);
+    return { weights, leftOut: [...this.leftOut.values()] };
+  }
+}
+
+function fileOf(tensor: StoredTensor): string {
+  return tensor.chunks[0]?.file.name ?? "the index";
+}
+
+function surplus(name: string, where: string): string {
+  return `${where}: ${name} has no place in this model. To leave it out, pass --drop '${name}'.`;
+}

@@ -1,0 +1,62 @@
+// The stored description of a Megatron model: Megatron-LM's `args`, or Megatron-Bridge's run_config.yaml.
+import { posix } from "node:path";
+import { messageOf, ShardsmithError } from "../../base/errors.js";
+import { type Config, isConfig, type Value } from "../../base/values.js";
+import { fieldsOf, Global, Instance, type Pickled } from "../../containers/pickle/values.js";
+import { readText } from "../../io/files.js";
+import { builtInMapping } from "../../mapping/load.js";
+import type { ConfigRules } from "../../mapping/mapping.js";
+import type { IterationFolder } from "./directory.js";
+
+export interface StoredArgs {
+  /** Empty if the checkpoint has no description. */
+  readonly values: Config;
+  readonly rules: ConfigRules;
+  readonly label: string;
+}
+
+const RUN_CONFIG = "run_config.yaml";
+
+/** `common` is the checkpoint's non-sharded state. */
+export async function readArgs({ folder, directory }: IterationFolder, common: Pickled): Promise<StoredArgs> {
+  const args = fieldsOf(fieldsOf(common).get("args"));
+  const runConfig = posix.join(directory, RUN_CONFIG);
+  if (args.size === 0 && (await folder.has(runConfig))) {
+    const values = await parseRunConfig(await readText(await folder.file(runConfig)), runConfig);
+    return { values, rules: (await builtInMapping("megatron-bridge")).config, label: RUN_CONFIG };
+  }
+  const values = Object.fromEntries([...args].map(([key, value]) => [String(key), plainValue(value)]));
+  return { values, rules: (await builtInMapping("megatron-args")).config, label: "the checkpoint's args" };
+}
+
+const MAX_DEPTH = 2;
+
+/** No setting of the architecture is deeper than a list. Any other object becomes its class's name. */
+function plainValue(value: Pickled, depth = 0): Value {
+  if (value === null || typeof value === "boolean" || typeof value === "number" || typeof value === "string")
+    return value;
+  if (Array.isArray(value) && depth < MAX_DEPTH) return value.map((item) => plainValue(item, depth + 1));
+  const type = value instanceof Instance ? value.callee : value;
+  return type instanceof Global ? String(type) : "an object";
+}
+
+async function parseRunConfig(text: string, file: string): Promise<Config> {
+  const { parse } = await import("yaml");
+  let document: unknown;
+  try {
+    document = parse(text, { logLevel: "error" });
+  } catch (error) {
+    throw new ShardsmithError(
+      "damaged-file",
+      `${file} is not valid YAML: ${messageOf(error).split("\n")[0]}`,
+    );
+  }
+  const model = isConfig(document) ? document.model : undefined;
+  if (!isConfig(model)) throw new ShardsmithError("damaged-file", `${file} has no \`model\` map.`);
+  // A config with a `_builder_` keeps Megatron-Core's own fields one level down.
+  const fields = { ...(isConfig(model.transformer) ? model.transformer : {}), ...model };
+  const activation = isConfig(fields.activation_func)
+    ? fields.activation_func._target_
+    : fields.activation_func;
+  return { ...fields, activation_func: typeof activation === "string" ? activation.split(".").at(-1) : null };
+}

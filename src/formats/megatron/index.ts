@@ -1,0 +1,11 @@
+import type { Format } from "../format.js";
+import { isMegatron } from "./directory.js";
+import { openMegatron } from "./read.js";
+import { layOutMegatron } from "./write.js";
+
+export const megatron: Format = {
+  names: ["megatron", "megatron-torch"],
+  detect: isMegatron,
+  open: openMegatron,
+  layOut: (name, request) => layOutMegatron(request, name === "megatron"),
+};

@@ -1,0 +1,59 @@
+// How many of the embedding's rows are real tokens. Cutting one would be silent, so every doubt keeps rows.
+import { roundUp } from "../../base/collections.js";
+import { type Config, isCount } from "../../base/values.js";
+import { type Assets, tokenizerSize } from "../assets.js";
+
+export interface VocabularyEvidence {
+  readonly args: Config;
+  /** The rows that are stored, padding included. */
+  readonly rows: number;
+  readonly assets: Assets;
+  /** The size in the assets' config. */
+  readonly configured: number | undefined;
+  /** Whether the assets are those that the checkpoint was written with. */
+  readonly assetsAreOwn: boolean;
+}
+
+export async function realVocabulary(evidence: VocabularyEvidence, notices: string[]): Promise<number> {
+  const { args, rows, assets, configured } = evidence;
+  const stated = isCount(args.vocab_size) && args.vocab_size > 0 ? args.vocab_size : undefined;
+  if (stated !== undefined && stated === configured && evidence.assetsAreOwn) return stated;
+
+  const tokens = await tokenizerSize(assets);
+  if (tokens !== undefined && tokens > rows) {
+    notices.push(
+      `The tokenizer has ${tokens} tokens, but the embedding has only ${rows} rows. Is it this model's?`,
+    );
+  }
+  const fitting = (size: number | undefined): number | undefined => (size && size <= rows ? size : undefined);
+  // With a real tokenizer Megatron sizes the embedding from that, whatever `vocab_size` says.
+  const isBinding = typeof args.tokenizer_type !== "string" || args.tokenizer_type.startsWith("Null");
+  const claimed = isBinding ? (stated ?? fitting(configured)) : fitting(configured);
+  if (claimed === undefined && fitting(tokens) === undefined) {
+    if (stated !== rows) {
+      notices.push(
+        `The true size of the vocabulary is unknown, so all ${rows} rows are kept, padding included. ` +
+          "--assets with the tokenizer, or --set vocab_size=N, trims them.",
+      );
+    }
+    return rows;
+  }
+  const size = Math.max(claimed ?? fitting(stated) ?? 0, fitting(tokens) ?? 0);
+  if (claimed !== undefined && size > claimed) {
+    notices.push(
+      `The tokenizer has ${size} tokens, more than vocab_size ${claimed}, so ${size} rows are kept.`,
+    );
+  }
+  if (isBinding && size === stated && paddingImpliesOneMore(args, size, rows)) {
+    notices.push(
+      `Older null tokenizers add an end-of-document token after vocab_size ${size}. It is cut with the padding; ` +
+        `if the data used it, pass --set vocab_size=${size + 1}.`,
+    );
+  }
+  return size;
+}
+
+function paddingImpliesOneMore(args: Config, size: number, rows: number): boolean {
+  const multiple = Number(args.make_vocab_size_divisible_by) * Number(args.tensor_model_parallel_size);
+  return roundUp(size, multiple) < rows && roundUp(size + 1, multiple) === rows;
+}

@@ -1,0 +1,31 @@
+import { stat } from "node:fs/promises";
+import { basename, dirname, resolve } from "node:path";
+import { ShardsmithError } from "../base/errors.js";
+import type { Supervision } from "../base/progress.js";
+import { DiskFolder, type Folder, orAbsent } from "./folder.js";
+
+/** A folder, and the one file in it that the user named, if they did. */
+export interface Location {
+  readonly folder: Folder;
+  readonly file?: string;
+}
+
+const HUB_ID = /^(\w[\w.-]*\/\w[\w.-]*)(?:@(\S+))?$/;
+
+/** Resolves what a user typed: a folder, a file, or else a Hub id. */
+export async function locate(source: string, supervision: Supervision, notices: string[]): Promise<Location> {
+  const stats = await orAbsent(stat(source));
+  if (stats?.isDirectory()) return { folder: new DiskFolder(source, resolve(source)) };
+  if (stats)
+    return { folder: new DiskFolder(dirname(source), dirname(resolve(source))), file: basename(source) };
+
+  const [, repo, revision = "main"] = HUB_ID.exec(source) ?? [];
+  if (repo === undefined) {
+    throw new ShardsmithError(
+      "not-found",
+      `${source} does not exist. Give a folder, a file or a Hub id (org/name[@revision]).`,
+    );
+  }
+  const { openHubFolder } = await import("./hub.js"); // Local jobs do not pay for loading the client.
+  return { folder: await openHubFolder(repo, revision, supervision, notices) };
+}

@@ -1,0 +1,31 @@
+import type { Box } from "../addon/transfer.js";
+
+export type { Box };
+
+export function area(box: Box): number {
+  return box.rows * box.cols;
+}
+
+export function intersect(a: Box, b: Box): Box | undefined {
+  const [row, col] = [Math.max(a.row, b.row), Math.max(a.col, b.col)];
+  const rows = Math.min(a.row + a.rows, b.row + b.rows) - row;
+  const cols = Math.min(a.col + a.cols, b.col + b.cols) - col;
+  return rows > 0 && cols > 0 ? { row, col, rows, cols } : undefined;
+}
+
+export function contains(box: Box, row: number, col: number): boolean {
+  return intersect(box, { row, col, rows: 1, cols: 1 }) !== undefined;
+}
+
+/** Separates boxes into a set that does not overlap, earlier ones first, and the rest, which repeat them. */
+export function separateReplicas<B extends Box>(boxes: readonly B[]): { originals: B[]; replicas: B[] } {
+  const originals: B[] = [];
+  const replicas: B[] = [];
+  for (const box of boxes)
+    (originals.some((original) => overlap(original, box)) ? replicas : originals).push(box);
+  return { originals, replicas };
+}
+
+function overlap(a: Box, b: Box): boolean {
+  return a.row < b.row + b.rows && b.row < a.row + a.rows && a.col < b.col + b.cols && b.col < a.col + a.cols;
+}

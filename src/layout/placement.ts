@@ -1,0 +1,105 @@
+// Fusing, interleaving, padding, splitting and transposing, as arithmetic on boxes.
+import { range, sum } from "../base/collections.js";
+import type { LogicalTensor } from "../model/roles.js";
+import { type Box, intersect } from "./box.js";
+
+/**
+ * A box of a logical tensor, and where its first element lies in a stored tensor. A stored tensor is a stack of
+ * planes (one for each layer or expert that it holds), and `planeRow` and `planeCol` count within one plane,
+ * before any transposition. What no placement covers is padding, and is zero.
+ */
+export interface Placement extends Box {
+  readonly tensor: LogicalTensor;
+  readonly plane: number;
+  readonly planeRow: number;
+  readonly planeCol: number;
+}
+
+/** A stored tensor as a mapping describes it. */
+export interface Slot {
+  readonly name: string;
+  readonly shape: readonly number[];
+  /** How many leading axes count planes. The others are one plane: a vector or a matrix. */
+  readonly stackRank: number;
+  /** The planes are stored [in, out]. */
+  readonly transposed: boolean;
+  /** What it is made of. A rank's share may have no placement for one: it can be all padding, say. */
+  readonly tensors: readonly LogicalTensor[];
+  readonly placements: readonly Placement[];
+}
+
+/** One of `count` equal shares. */
+export interface Share {
+  readonly index: number;
+  readonly count: number;
+}
+
+export interface Arrangement {
+  /** Parts alternate this many times: all of group 0, then all of group 1. */
+  readonly groups: number;
+  /** Zero rows are added up to this many. */
+  readonly paddedRows?: number | undefined;
+  readonly split?:
+    | { readonly axis: "out" | "in"; readonly eachPart: boolean; readonly share: Share }
+    | undefined;
+}
+
+export interface Plane {
+  readonly rows: number;
+  readonly cols: number;
+  readonly placements: readonly Placement[];
+}
+
+/** Lays the parts one below the other, and keeps the share that one rank holds. */
+export function arrange(parts: readonly LogicalTensor[], arrangement: Arrangement, plane: number): Plane {
+  const { groups, paddedRows, split } = arrangement;
+  // Giving each rank its slice of every part is interleaving by ranks, then a plain split.
+  const turns = split?.eachPart ? groups * split.share.count : groups;
+  const rows = paddedRows ?? sum(parts.map((part) => part.rows));
+  const cols = parts[0]?.cols ?? 0;
+  const window = shareOf(
+    { row: 0, col: 0, rows, cols },
+    parts[0]?.isVector && split?.axis === "in" ? undefined : split,
+  );
+
+  const placements: Placement[] = [];
+  let top = 0;
+  for (const turn of range(parts.length > 1 ? turns : 1)) {
+    for (const tensor of parts) {
+      const height = parts.length > 1 ? divide(tensor.rows, turns) : tensor.rows;
+      const kept = intersect({ row: top, col: 0, rows: height, cols }, window);
+      if (kept) {
+        const [planeRow, planeCol] = [kept.row - window.row, kept.col - window.col];
+        const row = turn * height + kept.row - top;
+        placements.push({
+          row,
+          col: kept.col,
+          rows: kept.rows,
+          cols: kept.cols,
+          tensor,
+          plane,
+          planeRow,
+          planeCol,
+        });
+      }
+      top += height;
+    }
+  }
+  return { rows: window.rows, cols: window.cols, placements };
+}
+
+function shareOf(whole: Box, split: Arrangement["split"]): Box {
+  if (!split) return whole;
+  const { index, count } = split.share;
+  const size = divide(split.axis === "out" ? whole.rows : whole.cols, count);
+  return split.axis === "out"
+    ? { ...whole, row: index * size, rows: size }
+    : { ...whole, col: index * size, cols: size };
+}
+
+/** Formats refuse layouts that do not divide, so only a wrong mapping gets here with a remainder. */
+function divide(size: number, count: number): number {
+  if (size % count !== 0)
+    throw new RangeError(`${size} rows or columns cannot be cut into ${count} equal parts`);
+  return size / count;
+}

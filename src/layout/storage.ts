@@ -1,0 +1,127 @@
+// From placements in a stored tensor to positions in files.
+import type { ByteRange, Extent } from "../addon/transfer.js";
+import { append, product, range, sum } from "../base/collections.js";
+import { byteSize, type DType } from "../base/dtype.js";
+import type { FileRef, LocalFile } from "../io/files.js";
+import type { LogicalTensor } from "../model/roles.js";
+import { type Box, intersect } from "./box.js";
+import type { Slot } from "./placement.js";
+
+export interface TensorHeader {
+  readonly name: string;
+  readonly dtype: DType;
+  readonly shape: readonly number[];
+}
+
+/** A block of a stored tensor that lies in one file. `offset` is in bytes and `strides` are in elements. */
+export interface Chunk<F extends FileRef = LocalFile> {
+  readonly origin: readonly number[];
+  readonly shape: readonly number[];
+  readonly strides: readonly number[];
+  readonly file: F;
+  readonly offset: number;
+  readonly checksum?: ByteRange | undefined;
+}
+
+export interface StoredTensor<F extends FileRef = LocalFile> extends TensorHeader {
+  readonly chunks: readonly Chunk<F>[];
+}
+
+/** An extent that knows what it holds, and the name under which its file holds it. */
+export interface TensorExtent<F extends FileRef = LocalFile> extends Extent<F> {
+  readonly tensor: LogicalTensor;
+  readonly stored: TensorHeader;
+}
+
+export function sizeOf({ dtype, shape }: Omit<TensorHeader, "name">): number {
+  return byteSize(dtype, product(shape));
+}
+
+export function denseStrides(shape: readonly number[]): number[] {
+  return shape.map((_, axis) => product(shape.slice(axis + 1)));
+}
+
+/** A tensor that lies whole and row-major at `offset`. */
+export function denseTensor<F extends FileRef>(
+  { name, dtype, shape }: TensorHeader,
+  file: F,
+  offset: number,
+  checksum?: ByteRange,
+): StoredTensor<F> {
+  const chunk = { origin: shape.map(() => 0), shape, strides: denseStrides(shape), file, offset, checksum };
+  return { name, dtype, shape, chunks: [chunk] };
+}
+
+/** The same bytes under another shape. Undefined unless they lie whole and row-major. */
+export function reshape(tensor: StoredTensor, shape: readonly number[]): StoredTensor | undefined {
+  const [chunk, ...others] = tensor.chunks;
+  if (!chunk || others.length > 0 || product(chunk.shape) !== product(shape)) return undefined;
+  const dense = denseStrides(chunk.shape);
+  const isDense = chunk.shape.every((size, axis) => size === 1 || chunk.strides[axis] === dense[axis]);
+  return isDense ? denseTensor({ ...tensor, shape }, chunk.file, chunk.offset) : undefined;
+}
+
+/** Intersects a slot's placements with the chunks of the tensor that fills it. */
+export function extentsOf<F extends FileRef>(slot: Slot, stored: StoredTensor<F>): TensorExtent<F>[] {
+  const sheets = new Map<number, Sheet<F>[]>();
+  for (const chunk of stored.chunks) {
+    for (const sheet of sheetsOf(chunk, slot)) append(sheets, sheet.plane, sheet);
+  }
+  const extents: TensorExtent<F>[] = [];
+  for (const { tensor, plane, planeRow, planeCol, row, col, rows, cols } of slot.placements) {
+    for (const sheet of sheets.get(plane) ?? []) {
+      const part = intersect({ row: planeRow, col: planeCol, rows, cols }, sheet);
+      if (!part) continue;
+      const { rowStride, colStride, chunk } = sheet;
+      const skipped = sheet.start + (part.row - sheet.row) * rowStride + (part.col - sheet.col) * colStride;
+      extents.push({
+        row: row + part.row - planeRow,
+        col: col + part.col - planeCol,
+        rows: part.rows,
+        cols: part.cols,
+        file: chunk.file,
+        offset: chunk.offset + byteSize(stored.dtype, skipped),
+        rowStride,
+        colStride,
+        checksum: chunk.checksum,
+        tensor,
+        stored,
+      });
+    }
+  }
+  return extents;
+}
+
+/** What a chunk holds of one plane, in the plane's [out, in] coordinates. `start` counts elements. */
+interface Sheet<F extends FileRef> extends Box {
+  readonly chunk: Chunk<F>;
+  readonly plane: number;
+  readonly start: number;
+  readonly rowStride: number;
+  readonly colStride: number;
+}
+
+function sheetsOf<F extends FileRef>(chunk: Chunk<F>, { shape, stackRank, transposed }: Slot): Sheet<F>[] {
+  const [rowAxis, colAxis] = transposed ? [stackRank + 1, stackRank] : [stackRank, stackRank + 1];
+  // A vector has no column axis.
+  const along = (axis: number): [number, number, number] => [
+    chunk.origin[axis] ?? 0,
+    chunk.shape[axis] ?? 1,
+    chunk.strides[axis] ?? 1,
+  ];
+  const [[row, rows, rowStride], [col, cols, colStride]] = [along(rowAxis), along(colAxis)];
+  const planeStrides = denseStrides(shape.slice(0, stackRank));
+  return indicesIn(chunk.shape.slice(0, stackRank)).map((index) => {
+    const plane = sum(index.map((i, axis) => (along(axis)[0] + i) * (planeStrides[axis] ?? 0)));
+    const start = sum(index.map((i, axis) => i * along(axis)[2]));
+    return { row, col, rows, cols, chunk, plane, start, rowStride, colStride };
+  });
+}
+
+/** Every index into an array of this shape, in row-major order. */
+export function indicesIn(shape: readonly number[]): number[][] {
+  return shape.reduce<number[][]>(
+    (prefixes, size) => prefixes.flatMap((prefix) => range(size).map((i) => [...prefix, i])),
+    [[]],
+  );
+}

@@ -1,0 +1,172 @@
+// Between a framework's config and the spec, by a mapping's rules. What a config can hold is found by
+// writing the spec and reading it back, so no list of a format's abilities exists to fall out of date.
+import { unique } from "../base/collections.js";
+import { refuseIfAny } from "../base/errors.js";
+import { globMatcher, suggestion } from "../base/text.js";
+import { type Config, isConfig, sameValue, type Value } from "../base/values.js";
+import { buildSpec, describeField, type ModelSpec, type SpecField, specDifferences } from "../model/spec.js";
+import { type Expression, variablesOf } from "./expression.js";
+import type { ConfigRules } from "./mapping.js";
+
+export interface Reading {
+  readonly spec: ModelSpec;
+  /** Why the spec cannot be trusted. */
+  readonly problems: readonly string[];
+  /** The defaults that stood in for absent keys. */
+  readonly assumed: Config;
+}
+
+/** The config with each aliased key also under the name that the rules use. */
+export function resolveAliases({ aliases }: ConfigRules, config: Config): Config {
+  const found = Object.entries(aliases).flatMap(([key, others]) => {
+    const spelling = [key, ...others].find((name) => config[name] !== undefined);
+    return spelling === undefined ? [] : [[key, config[spelling]]];
+  });
+  return { ...config, ...Object.fromEntries(found) };
+}
+
+export function readSpec(rules: ConfigRules, stored: Config): Reading {
+  const config = resolveAliases(rules, stored);
+  const assumed: Config = {};
+  const lookUp = (key: string): Value | undefined => {
+    if (Object.hasOwn(config, key) && config[key] !== undefined) return config[key];
+    if (rules.defaults[key] != null) assumed[key] = rules.defaults[key];
+    return rules.defaults[key];
+  };
+  const { spec, problems } = buildSpec((field, model) =>
+    rules.readers.get(field)?.evaluate((name) => (name === "model" ? (model as Config) : lookUp(name))),
+  );
+  const invalid = problems.map(({ field, complaint }) => {
+    const [key] = keysOf(rules, field);
+    return `${originOf(rules, field)} ${complaint}.${key ? ` --set ${key}=VALUE overrides it.` : ""}`;
+  });
+  return { spec, problems: [...unsupportedKeys(rules, config), ...invalid], assumed };
+}
+
+/** Like `readSpec`, but refuses a config with problems, and reports what it assumed. */
+export function requireSpec(rules: ConfigRules, config: Config, file: string, notices: string[]): ModelSpec {
+  const { spec, problems, assumed } = readSpec(rules, config);
+  refuseIfAny("bad-config", `The model in ${file} cannot be converted:`, problems);
+  const defaults = Object.entries(assumed).map(([key, value]) => `${key}=${value}`);
+  if (defaults.length > 0) notices.push(`Not given in ${file}, and so assumed: ${defaults.join(", ")}.`);
+  const isInert = globMatcher(rules.inert);
+  const known = knownKeys(rules);
+  const unknown = Object.keys(config).filter((key) => !known.has(key) && !isInert(key));
+  if (unknown.length > 0) {
+    notices.push(
+      `${file} has keys that this family does not use, taken to have no effect: ${unknown.join(", ")}.`,
+    );
+  }
+  return spec;
+}
+
+/** The config keys from which a field is read. */
+export function keysOf({ readers }: ConfigRules, field: SpecField): string[] {
+  return readers.get(field)?.names.filter((name) => name !== "model" && name !== "l") ?? [];
+}
+
+/** A field, named so that it can be found in the config. */
+export function originOf(rules: ConfigRules, field: SpecField): string {
+  const keys = keysOf(rules, field);
+  const isPlain = keys.length === 0 || keys.join() === field;
+  return isPlain ? field : `${field} (from ${keys.join(", ")})`;
+}
+
+function keysRead({ readers }: ConfigRules): string[] {
+  return unique([...readers.values()].flatMap((reader) => reader.names));
+}
+
+function knownKeys(rules: ConfigRules): Set<string> {
+  const aliases = Object.entries(rules.aliases).flat(2);
+  return new Set([
+    ...keysRead(rules),
+    ...rules.writers.keys(),
+    ...aliases,
+    ...rules.unset,
+    ...rules.require.keys(),
+  ]);
+}
+
+function unsupportedKeys(rules: ConfigRules, config: Config): string[] {
+  const read = new Set(keysRead(rules));
+  const isSet = (key: string): boolean =>
+    !read.has(key) && ![null, false, 0, "", [], {}].some((neutral) => sameValue(config[key], neutral));
+  const fails = ([key, { evaluate }]: [string, Expression]): boolean =>
+    config[key] != null && !evaluate(variablesOf({ it: config[key] }, config));
+  const keys = [...rules.unset.filter(isSet), ...[...rules.require].filter(fails).map(([key]) => key)];
+  return keys.map(
+    (key) =>
+      `${key} is ${JSON.stringify(config[key]).slice(0, 80)}, which is not supported. ` +
+      `If the model does not depend on it, pass --set ${key}=null.`,
+  );
+}
+
+/** Applies `--set`. A dotted key reaches into a map. A key that nothing knows is taken for a typing mistake. */
+export function applyOverrides(rules: ConfigRules, config: Config, overrides: Config, file: string): Config {
+  const known = new Set([...knownKeys(rules), ...Object.keys(config)]);
+  const isInert = globMatcher(rules.inert.filter((glob) => glob !== "*"));
+  const strangers = Object.keys(overrides).filter(
+    (key) => !known.has(key.split(".")[0] ?? key) && !isInert(key),
+  );
+  refuseIfAny(
+    "bad-option",
+    `--set names keys that are not in ${file}:`,
+    strangers.map((key) => `${key}.${suggestion(key, known)}`),
+  );
+  return overlay(rules, config, Object.entries(overrides));
+}
+
+/** Sets keys, and with each the other spellings that the config uses for it. */
+export function overlay(
+  rules: ConfigRules,
+  config: Config,
+  entries: readonly [string, Value | undefined][],
+): Config {
+  const groups = Object.entries(rules.aliases).map(([key, others]) => [key, ...others]);
+  let result = config;
+  for (const [key, value] of entries) {
+    const spellings = groups.find((group) => group.includes(key))?.filter((name) => name in config) ?? [];
+    for (const name of [key, ...spellings]) result = withPath(result, name.split("."), value);
+  }
+  return result;
+}
+
+function withPath(config: Config, [key = "", ...rest]: readonly string[], value: Value | undefined): Config {
+  const inner = config[key];
+  return {
+    ...config,
+    [key]: rest.length === 0 ? value : withPath(isConfig(inner) ? inner : {}, rest, value),
+  };
+}
+
+export function writeConfig(rules: ConfigRules, spec: ModelSpec, variables: Config = {}): Config {
+  const scope = variablesOf(variables, spec);
+  let config: Config = {};
+  for (const [key, writer] of rules.writers) {
+    const path = key.split(".");
+    const value = writer.write(spec, scope);
+    if (value !== undefined) config = withPath(config, path, value);
+    else if (path.length > 1) config = { [String(path[0])]: null, ...config }; // A map left empty is null.
+  }
+  return config;
+}
+
+/** What a config of this kind cannot say about the spec. `origin` names a field as the source's config does. */
+export function obstacles(
+  rules: ConfigRules,
+  spec: ModelSpec,
+  origin: (field: SpecField) => string = String,
+): string[] {
+  const { spec: held, problems } = readSpec(rules, writeConfig(rules, spec));
+  const lost = specDifferences(spec, held).map(
+    ({ field, left, right }) =>
+      `${origin(field)} is ${describeField(left)}, but would become ${describeField(right)}`,
+  );
+  return [...(lost.length > 0 ? lost : problems), ...messagesFor(rules.limits, spec)];
+}
+
+export function messagesFor(conditions: ConfigRules["notices"], spec: ModelSpec): string[] {
+  return [...conditions]
+    .filter(([, { evaluate }]) => evaluate(variablesOf(spec)))
+    .map(([message]) => `${message}.`);
+}

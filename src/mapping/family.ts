@@ -1,0 +1,131 @@
+// Hugging Face configs: their spellings in transformers 4 and 5, and which family one belongs to.
+import { DTYPES, type FloatType } from "../base/dtype.js";
+import { ShardsmithError } from "../base/errors.js";
+import { suggestion } from "../base/text.js";
+import { type Config, Float, isConfig, sameValue } from "../base/values.js";
+import { type ModelSpec, specDifferences } from "../model/spec.js";
+import {
+  applyOverrides,
+  obstacles,
+  overlay,
+  type Reading,
+  readSpec,
+  resolveAliases,
+  writeConfig,
+} from "./config.js";
+import type { Family } from "./load.js";
+
+export function familyNamed(families: readonly Family[], name: string): Family {
+  const names = families.map((family) => family.name);
+  const family = families[names.indexOf(name)];
+  if (family) return family;
+  throw new ShardsmithError(
+    "bad-option",
+    `There is no family ${name}.${suggestion(name, names)} Known: ${names.join(", ")}.`,
+  );
+}
+
+/** The family that a config declares, if it is known. */
+export function declaredFamily(families: readonly Family[], config: Config): Family | undefined {
+  const { model_type: type, architectures } = config;
+  if (type != null) return families.find((family) => family.name === type);
+  return families.find((family) => Array.isArray(architectures) && architectures[0] === family.architecture);
+}
+
+/** The first family that can describe the spec. */
+export function matchingFamily(families: readonly Family[], spec: ModelSpec): Family | undefined {
+  return families.find((family) => obstacles(family.config, spec).length === 0);
+}
+
+/** Brings a wrapper's `text_config` to the top. */
+export function textConfig({ text_config: text, ...outer }: Config): Config {
+  if (!isConfig(text)) return outer;
+  const { vision_config, ...shared } = outer;
+  return { ...shared, ...text };
+}
+
+/**
+ * Rewrites RoPE as transformers 4 has it (`rope_theta`, and `rope_scaling` with `rope_type`), which the mappings
+ * read. Where both spellings are present, it takes what transformers 5 would.
+ */
+export function plainRope({ rope_parameters: parameters, ...config }: Config): Config {
+  const rope = [config.rope_scaling, parameters].find(
+    (value) => isConfig(value) && Object.keys(value).length > 0,
+  );
+  if (!isConfig(rope)) return config;
+  const { rope_theta, partial_rotary_factor, ...scaling } = rope;
+  const kind =
+    scaling.rope_type ?? scaling.type ?? (Object.keys(scaling).length === 0 ? "default" : "unnamed");
+  const lifted = {
+    rope_theta: rope_theta ?? config.rope_theta ?? (isConfig(parameters) ? parameters.rope_theta : undefined),
+    partial_rotary_factor,
+  };
+  return {
+    ...config,
+    ...Object.fromEntries(Object.entries(lifted).filter(([, value]) => value != null)),
+    rope_scaling: kind === "default" ? null : { ...scaling, rope_type: kind },
+  };
+}
+
+/** A stored config in the spelling that the mappings read, with `--set` applied in either spelling. */
+export function normalizeConfig(family: Family, stored: Config, overrides: Config = {}): Config {
+  const plain = plainRope(stored);
+  const respell = (key: string): string =>
+    key
+      .replace(/^text_config\./, "")
+      .replace(/^rope_parameters/, "rope_scaling")
+      .replace(/^rope_scaling\.type$/, "rope_scaling.rope_type");
+  const respelled = Object.fromEntries(
+    Object.entries(overrides).map(([key, value]) => [respell(key), value]),
+  );
+  return plainRope(applyOverrides(family.config, plain, respelled, "config.json"));
+}
+
+/**
+ * The config.json for a spec, which transformers 4 and 5 read alike. `stored` is the one that came with the
+ * weights, if any: what it says beside the architecture is kept, and all of it if it agrees with the spec.
+ */
+export function huggingFaceConfig(
+  family: Family,
+  spec: ModelSpec,
+  dtype: FloatType,
+  stored: Config = {},
+): Config {
+  const rules = family.config;
+  const base = resolveAliases(rules, plainRope(stored));
+  const describes = ({ spec: read, problems }: Reading): boolean =>
+    problems.length === 0 && specDifferences(spec, read).length === 0;
+  const reading = readSpec(rules, base);
+  // Defaults differ between versions, so a key that was left to one is written out.
+  const needed = (key: string): boolean => !describes(reading) || key in reading.assumed;
+  const written = Object.entries(writeConfig(rules, spec));
+  const identity = Object.entries({
+    model_type: family.name,
+    architectures: [family.architecture],
+    torch_dtype: DTYPES[dtype].torch,
+  });
+  const merged = overlay(rules, base, [...written.filter(([key]) => needed(key)), ...identity]);
+  // A stored config of some other model may have keys that no written one cancels.
+  if (!describes(readSpec(rules, merged)))
+    return { ...tokenIds(base), ...Object.fromEntries([...written, ...identity]) };
+  return "rope_parameters" in stored ? withRopeParameters(merged) : merged;
+}
+
+function tokenIds(config: Config): Config {
+  return Object.fromEntries(Object.entries(config).filter(([key]) => key.endsWith("_token_id")));
+}
+
+function withRopeParameters(config: Config): Config {
+  const { rope_theta: base, rope_scaling: scaling } = config;
+  if (base == null) return config;
+  const rope_theta = typeof base === "number" ? new Float(base) : base;
+  return {
+    ...config,
+    rope_parameters: { rope_type: "default", ...(isConfig(scaling) ? scaling : {}), rope_theta },
+  };
+}
+
+/** Whether transformers 4 and 5 would take different RoPE bases from this config. */
+export function ropeBasesDisagree(stored: Config): boolean {
+  return stored.rope_theta != null && !sameValue(stored.rope_theta, plainRope(stored).rope_theta);
+}

@@ -1,0 +1,142 @@
+// A mapping, compiled and merged with the one that it extends.
+import type { Config, Value } from "../base/values.js";
+import { Float } from "../base/values.js";
+import type { Parameter, Role } from "../model/roles.js";
+import { fieldApplies, isRealField, type ModelSpec, type SpecField } from "../model/spec.js";
+import { compileExpression, type Expression, type Variables } from "./expression.js";
+import type { MappingDocument } from "./schema.js";
+
+export interface TensorRule {
+  /** `{l}` is the layer, `{e}` the expert and `{p}` the parameter. */
+  readonly name: string;
+  readonly parts: readonly Role[];
+  readonly parameter?: Parameter | undefined;
+  readonly groups?: Expression | undefined;
+  readonly pad?: Expression | undefined;
+  readonly split?: { axis: "out" | "in"; over: "tp" | "etp"; each_part?: boolean | undefined } | undefined;
+  readonly transpose?: boolean | undefined;
+  readonly flat?: readonly Expression[] | undefined;
+  readonly when?: Expression | undefined;
+}
+
+export interface Writer {
+  /** Set for a two-way key, which goes when a child reads that field some other way. */
+  readonly field?: SpecField;
+  write(spec: ModelSpec, variables: Variables): Value | undefined;
+}
+
+export interface ConfigRules {
+  readonly readers: ReadonlyMap<SpecField, Expression>;
+  readonly writers: ReadonlyMap<string, Writer>;
+  readonly aliases: Readonly<Record<string, readonly string[]>>;
+  readonly defaults: Config;
+  readonly unset: readonly string[];
+  readonly require: ReadonlyMap<string, Expression>;
+  readonly inert: readonly string[];
+  /** Both go from a message to the condition on the spec under which it is given. */
+  readonly limits: ReadonlyMap<string, Expression>;
+  readonly notices: ReadonlyMap<string, Expression>;
+}
+
+export interface Mapping {
+  readonly config: ConfigRules;
+  /** In order of preference. */
+  readonly tensors: readonly TensorRule[];
+  readonly markers: readonly TensorRule[];
+  /** From a glob over stored names to the kind of thing that it matches. */
+  readonly leaveOut: Readonly<Record<string, string>>;
+  readonly prefix: string;
+  readonly flags: ReadonlyMap<string, Expression>;
+}
+
+export function compileMapping(document: MappingDocument, parent: Mapping | undefined): Mapping {
+  const optional = (source: Value | undefined): Expression | undefined =>
+    source === undefined ? undefined : compileExpression(source);
+  const tensors = Object.entries(document.tensors ?? {}).map(([name, rule]) => ({
+    ...rule,
+    name,
+    groups: optional(rule.groups),
+    pad: optional(rule.pad),
+    flat: rule.flat?.map(compileExpression),
+    when: optional(rule.when),
+  }));
+  const markers = Object.entries(document.markers ?? {}).map(
+    ([name, { beside, when }]): TensorRule => ({
+      name,
+      parts: [beside],
+      parameter: "weight",
+      when: optional(when),
+    }),
+  );
+  const flags = (document.flags ?? []).flatMap((flag) =>
+    Object.entries(typeof flag === "string" ? { [`--${flag.replaceAll("_", "-")}`]: flag } : flag),
+  );
+  const inherited = parent?.tensors.filter((rule) => !tensors.some(({ name }) => name === rule.name)) ?? [];
+  return {
+    config: compileConfig(document, parent?.config),
+    tensors: [...tensors, ...inherited],
+    markers: [...markers, ...(parent?.markers ?? [])],
+    leaveOut: { ...parent?.leaveOut, ...document.leave_out },
+    prefix: document.prefix ?? parent?.prefix ?? "",
+    flags: extended(parent?.flags, Object.fromEntries(flags)),
+  };
+}
+
+function extended(
+  inherited: ReadonlyMap<string, Expression> | undefined,
+  sources: Readonly<Record<string, Value>> = {},
+): Map<string, Expression> {
+  const own = Object.entries(sources).map(([key, source]) => [key, compileExpression(source)] as const);
+  return new Map([...(inherited ?? []), ...own]);
+}
+
+function compileConfig(
+  { config = {}, spec = {} }: MappingDocument,
+  parent: ConfigRules | undefined,
+): ConfigRules {
+  const keys = Object.entries(config.keys ?? {});
+  const readers = new Map([
+    ...keys.map(([key, rule]) => [rule.field, keyReader(key, rule.values)]),
+    ...Object.entries(config.read ?? {}).map(([field, source]) => [field, compileExpression(source)]),
+    ...Object.entries(spec).map(([field, value]) => [field, { evaluate: () => value, names: [] }]),
+  ] as [SpecField, Expression][]);
+  const writers: [string, Writer][] = [
+    ...[...(parent?.writers ?? [])].filter(([, { field }]) => !(field && readers.has(field))),
+    ...keys.map(([key, rule]): [string, Writer] => [key, keyWriter(rule.field, rule.values)]),
+    ...[...extended(undefined, config.write)].map(([key, { evaluate }]): [string, Writer] => [
+      key,
+      { write: (_spec, variables) => evaluate(variables) },
+    ]),
+  ];
+  return {
+    readers: new Map([...(parent?.readers ?? []), ...readers]),
+    writers: new Map(writers),
+    aliases: { ...parent?.aliases, ...config.aliases },
+    defaults: { ...parent?.defaults, ...config.defaults },
+    unset: [...(parent?.unset ?? []), ...(config.unset ?? [])],
+    require: extended(parent?.require, config.require),
+    inert: [...(parent?.inert ?? []), ...(config.inert ?? [])],
+    limits: extended(parent?.limits, config.limits),
+    notices: extended(parent?.notices, config.notices),
+  };
+}
+
+/** From a config's spelling of a value to the spec's. */
+type Spellings = Readonly<Record<string, Value>>;
+
+function keyReader(key: string, spellings: Spellings = {}): Expression {
+  const { evaluate, names } = compileExpression(key);
+  const translate = (value: Value | undefined): Value | undefined =>
+    typeof value === "string" && Object.hasOwn(spellings, value) ? spellings[value] : value;
+  return { evaluate: (variables) => translate(evaluate(variables)), names };
+}
+
+function keyWriter(field: SpecField, spellings: Spellings = {}): Writer {
+  const write = (spec: ModelSpec): Value | undefined => {
+    if (!fieldApplies(field, spec)) return undefined;
+    const value = spec[field] as Value;
+    if (isRealField(field)) return new Float(Number(value));
+    return Object.keys(spellings).find((spelling) => spellings[spelling] === value) ?? value;
+  };
+  return { field, write };
+}

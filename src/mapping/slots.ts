@@ -1,0 +1,212 @@
+// From a mapping's tensor rules to the stored tensors of one rank, with their placements.
+import { product, range } from "../base/collections.js";
+import { messageOf, present, refuseIfAny, ShardsmithError } from "../base/errors.js";
+import type { Config } from "../base/values.js";
+import { arrange, type Plane, type Share, type Slot } from "../layout/placement.js";
+import {
+  INPUT_ROLES,
+  type LogicalModel,
+  type LogicalTensor,
+  OUTPUT_ROLES,
+  PARAMETERS,
+  type Parameter,
+  ROLES,
+  type Role,
+  scopeOf,
+} from "../model/roles.js";
+import type { ModelSpec } from "../model/spec.js";
+import { type Expression, variablesOf } from "./expression.js";
+import type { TensorRule } from "./mapping.js";
+
+/** What one namespace of stored tensors holds: a whole checkpoint, or one chunk of layers on one rank. */
+export interface Site {
+  /** By their numbers in the model. Names count from 0 within the site. */
+  readonly layers: readonly number[];
+  readonly experts: readonly number[];
+  /** Whether it has the embeddings, and whether it has the final norm and the head. */
+  readonly first: boolean;
+  readonly last: boolean;
+  /** A tied head is stored all the same, as a copy of the embedding. */
+  readonly copiesTiedHead: boolean;
+  /** `{l}.` is left out of names, and the layers become a leading axis. */
+  readonly stackLayers: boolean;
+  readonly shares: { readonly tp: Share; readonly etp: Share };
+  readonly variables: Config;
+}
+
+export function wholeModelSite(spec: ModelSpec): Site {
+  const whole = { index: 0, count: 1 };
+  return {
+    layers: range(spec.layers),
+    experts: range(spec.experts),
+    first: true,
+    last: true,
+    copiesTiedHead: false,
+    stackLayers: false,
+    shares: { tp: whole, etp: whole },
+    variables: {},
+  };
+}
+
+/** One rule applied to one parameter of some layers and experts: a stored tensor that a site may have. */
+export class Candidate {
+  constructor(
+    readonly name: string,
+    readonly rule: TensorRule,
+    /** The rule's parts that the model has. */
+    readonly roles: readonly Role[],
+    readonly parameter: Parameter,
+    readonly layers: readonly number[],
+    readonly experts: readonly number[],
+    /** The leading axes that count its layers and experts. */
+    readonly stack: readonly number[],
+    private readonly model: LogicalModel,
+    private readonly site: Site,
+  ) {}
+
+  /** The logical tensors of each plane. */
+  planes(): LogicalTensor[][] {
+    const parts = (layer: number, expert: number): LogicalTensor[] =>
+      this.roles.map((role) => present(this.model.tensor(role, this.parameter, layer, expert)));
+    return this.layers.flatMap((layer) => this.experts.map((expert) => parts(layer, expert)));
+  }
+
+  isWanted(): boolean {
+    return this.rule.when === undefined || Boolean(this.evaluate(this.rule.when));
+  }
+
+  slot(): Slot {
+    const parts = this.planes();
+    const planes = parts.map((tensors, plane) => this.arrange(tensors, plane));
+    const { rows, cols } = present(planes[0]);
+    const isVector = present(parts[0]?.[0]).isVector;
+    const transposed = Boolean(this.rule.transpose) && !isVector;
+    const shape = [...this.stack, ...(isVector ? [rows] : transposed ? [cols, rows] : [rows, cols])];
+    const placements = planes.flatMap((plane) => plane.placements);
+    return {
+      name: this.name,
+      shape,
+      stackRank: this.stack.length,
+      transposed,
+      tensors: parts.flat(),
+      placements,
+    };
+  }
+
+  /** The other shape that a file may declare for the same bytes. */
+  flatShape(shape: readonly number[]): number[] | undefined {
+    const sizes = this.rule.flat?.map((size) => Number(this.evaluate(size)));
+    return sizes?.map((size) => (size === -1 ? -product(shape) / product(sizes) : size));
+  }
+
+  private arrange(parts: readonly LogicalTensor[], plane: number): Plane {
+    const { groups, pad, split } = this.rule;
+    const arrangement = {
+      groups: groups ? Number(this.evaluate(groups)) : 1,
+      paddedRows: pad && Number(this.evaluate(pad)),
+      split: split && {
+        axis: split.axis,
+        eachPart: Boolean(split.each_part),
+        share: this.site.shares[split.over],
+      },
+    };
+    try {
+      return arrange(parts, arrangement, plane);
+    } catch (error) {
+      throw new ShardsmithError("bad-mapping", `${this.name} cannot be laid out: ${messageOf(error)}.`);
+    }
+  }
+
+  private evaluate({ evaluate }: Expression): unknown {
+    return evaluate(variablesOf({ l: this.layers[0] }, this.site.variables, this.model.spec));
+  }
+}
+
+/** Every stored tensor that the rules allow at a site: in the order of the forward pass, then of the rules. */
+export function* candidates(
+  rules: readonly TensorRule[],
+  model: LogicalModel,
+  site: Site,
+): Generator<Candidate> {
+  const rulesFor = (test: (role: Role) => boolean): TensorRule[] =>
+    rules.filter((rule) => rule.parts.some(test));
+  const outsideLayers = (roles: Role[]): Candidate[] =>
+    rulesFor((role) => roles.includes(role)).flatMap((rule) => applyRule(rule, undefined, model, site));
+  const layerRules = rulesFor((role) => scopeOf(role) !== "model");
+
+  if (site.first) yield* outsideLayers(INPUT_ROLES);
+  for (const local of site.stackLayers ? [undefined] : site.layers.keys()) {
+    for (const rule of layerRules) yield* applyRule(rule, local, model, site);
+  }
+  if (site.last) yield* outsideLayers(OUTPUT_ROLES);
+}
+
+/** `local` is a layer's number within the site. Without one, a rule for layers covers them all. */
+function applyRule(
+  rule: TensorRule,
+  local: number | undefined,
+  model: LogicalModel,
+  site: Site,
+): Candidate[] {
+  const scope = scopeOf(present(rule.parts[0]));
+  const layers =
+    scope === "model" ? [0] : local === undefined ? site.layers : site.layers.slice(local, local + 1);
+  const layerAxis = scope !== "model" && local === undefined ? [layers.length] : [];
+  const template = rule.parameter || rule.name.includes("{p}") ? rule.name : `${rule.name}.{p}`;
+  const ofLayer = local === undefined ? template.replace("{l}.", "") : template.replace("{l}", String(local));
+
+  return (rule.parameter ? [rule.parameter] : PARAMETERS).flatMap((parameter) => {
+    const roles = rule.parts.filter((role) => model.tensor(role, parameter, layers[0]));
+    const name = ofLayer.replace("{p}", parameter);
+    const candidate = (named: string, experts: readonly number[], stack: number[]): Candidate =>
+      new Candidate(named, rule, roles, parameter, layers, experts, stack, model, site);
+    if (roles.length === 0) return [];
+    if (scope !== "expert") return [candidate(name, [0], layerAxis)];
+    if (!name.includes("{e}")) return [candidate(name, site.experts, [...layerAxis, site.experts.length])];
+    return site.experts.map((expert, i) => candidate(name.replace("{e}", String(i)), [expert], layerAxis));
+  });
+}
+
+/** The candidates that hold each role once: for each, those of the first wanted rule. */
+export function chooseCandidates(
+  rules: readonly TensorRule[],
+  model: LogicalModel,
+  site: Site,
+  isWanted = (candidate: Candidate): boolean => candidate.isWanted(),
+): Candidate[] {
+  const owners = new Map<string, TensorRule>();
+  const chosen: Candidate[] = [];
+  for (const candidate of candidates(rules, model, site)) {
+    const { rule, roles, parameter, layers } = candidate;
+    if (roles.includes("head") && model.spec.tied && !site.copiesTiedHead) continue;
+    const claims = roles.map((role) => `${role} ${parameter} ${layers[0]}`);
+    if (claims.some((claim) => (owners.get(claim) ?? rule) !== rule) || !isWanted(candidate)) continue;
+    for (const claim of claims) owners.set(claim, rule);
+    chosen.push(candidate);
+  }
+  refuseIfAny("bad-mapping", "The mapping has no name for these roles:", unnamedRoles(chosen, model, site));
+  return chosen;
+}
+
+function unnamedRoles(chosen: readonly Candidate[], model: LogicalModel, site: Site): Role[] {
+  const named = new Set(chosen.flatMap((candidate) => candidate.roles));
+  const isHere = (role: Role): boolean =>
+    scopeOf(role) === "model"
+      ? (INPUT_ROLES.includes(role) ? site.first : site.last) &&
+        !(role === "head" && model.spec.tied) &&
+        model.tensor(role, "weight") !== undefined
+      : site.layers.some((layer) => model.tensor(role, "weight", layer));
+  return ROLES.filter((role) => !named.has(role) && isHere(role));
+}
+
+export function slotsToWrite(rules: readonly TensorRule[], model: LogicalModel, site: Site): Slot[] {
+  const slots = chooseCandidates(rules, model, site).map((candidate) => candidate.slot());
+  const seen = new Set<string>();
+  const repeated = slots.filter(({ name }) => seen.size === seen.add(name).size).map(({ name }) => name);
+  refuseIfAny("bad-mapping", "The mapping gives two tensors one name. It may lack {l} or {e}:", repeated);
+  return slots;
+}
+
+export function markersToWrite(rules: readonly TensorRule[], model: LogicalModel, site: Site): Candidate[] {
+  return [...candidates(rules, model, site)].filter((candidate) => candidate.isWanted());
+}
