@@ -17,7 +17,7 @@ const isStale = (product, inputs) => inputs.some((input) => modified(input) > mo
 function npm(purpose, ...args) {
   console.error(`${purpose}...`);
   const command = process.env.npm_execpath ? [process.execPath, process.env.npm_execpath] : ["npm"];
-  const { status } = spawnSync(command[0], [...command.slice(1), ...args, "--loglevel=error"], {
+  const { status } = spawnSync(command[0], [...command.slice(1), ...args], {
     cwd: root,
     stdio: ["ignore", STDERR, STDERR],
   });

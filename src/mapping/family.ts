@@ -1,9 +1,9 @@
 // Hugging Face configs: their spellings in transformers 4 and 5, and which family one belongs to.
 import { DTYPES, type FloatType } from "../base/dtype.js";
-import { ShardsmithError } from "../base/errors.js";
+import { present, ShardsmithError } from "../base/errors.js";
 import { suggestion } from "../base/text.js";
 import { type Config, Float, isConfig, sameValue } from "../base/values.js";
-import { type ModelSpec, specDifferences } from "../model/spec.js";
+import { type ModelSpec, SPEC_FIELDS, specDifferences } from "../model/spec.js";
 import {
   applyOverrides,
   obstacles,
@@ -35,6 +35,15 @@ export function declaredFamily(families: readonly Family[], config: Config): Fam
 /** The first family that can describe the spec. */
 export function matchingFamily(families: readonly Family[], spec: ModelSpec): Family | undefined {
   return families.find((family) => obstacles(family.config, spec).length === 0);
+}
+
+/** The family that would change the fewest fields of the spec. */
+export function nearestFamily(families: readonly Family[], spec: ModelSpec): Family {
+  const distances = families.map(({ config }) => {
+    const held = readSpec(config, writeConfig(config, spec)).spec;
+    return SPEC_FIELDS.filter((field) => String(held[field]) !== String(spec[field])).length;
+  });
+  return present(families[distances.indexOf(Math.min(...distances))]);
 }
 
 /** Brings a wrapper's `text_config` to the top. */

@@ -6,7 +6,7 @@ import { wholeFile } from "../../containers/output.js";
 import { layOutSafetensors } from "../../containers/safetensors.js";
 import { sizeOf } from "../../layout/storage.js";
 import { obstacles } from "../../mapping/config.js";
-import { huggingFaceConfig, textConfig } from "../../mapping/family.js";
+import { huggingFaceConfig, nearestFamily, textConfig } from "../../mapping/family.js";
 import type { Family } from "../../mapping/load.js";
 import { slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
 import { assetFiles, assetJson, CONFIG_FILE } from "../assets.js";
@@ -55,14 +55,10 @@ export async function layOutHuggingFace(request: WriteRequest): Promise<Output> 
 
 function requireFamily({ source, families }: WriteRequest): Family {
   if (source.family) return source.family;
-  const reasons = families.map((family) => ({
-    family,
-    lost: obstacles(family.config, source.model.spec, source.originOf),
-  }));
-  const { family, lost } = present(reasons.sort((a, b) => a.lost.length - b.lost.length)[0]);
+  const family = nearestFamily(families, source.model.spec);
   throw new ShardsmithError(
     "bad-config",
     `No Hugging Face family can hold this model; --mapping adds one. In the nearest, ${family.name}:`,
-    lost,
+    obstacles(family.config, source.model.spec, source.originOf),
   );
 }

@@ -1,0 +1,42 @@
+import { spawnSync } from "node:child_process";
+import { existsSync } from "node:fs";
+import { fileURLToPath } from "node:url";
+
+export const inRepo = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
+
+/** Runs a whole process. Returns its seconds, its output, and the peak MiB that it reports on descriptor 3. */
+export function timed(command, ...args) {
+  const start = performance.now();
+  const run = spawnSync(command, args, { stdio: ["ignore", "pipe", "pipe", "pipe"], encoding: "utf8" });
+  const seconds = (performance.now() - start) / 1000;
+  if (run.status !== 0)
+    throw new Error(`${command} ${args.join(" ")} failed:\n${run.error ?? run.stderr + run.stdout}`);
+  return { seconds, stdout: run.stdout, mebibytes: Number(run.output[3]) / 1024 };
+}
+
+export const shardsmith = (...args) =>
+  timed(process.execPath, "--require", inRepo("bench/peak.cjs"), inRepo("dist/cli/main.js"), ...args);
+
+/** The peers run in the environment of the interop tests. */
+export function python(script, ...args) {
+  const interpreter = inRepo(".venv/bin/python");
+  if (!existsSync(interpreter)) timed(process.execPath, inRepo("tests/interop/run.mjs"), "--setup");
+  return timed(interpreter, inRepo(`bench/${script}`), ...args);
+}
+
+export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
+
+/** Runs two jobs in turn, after a round that does not count, so that both meet the same machine. */
+export function inTurn(peer, ours, rounds) {
+  const runs = Array.from({ length: rounds + 1 }, () => [peer(), ours()]).slice(1);
+  const summary = (side) => ({
+    seconds: median(runs.map((pair) => pair[side].seconds)),
+    mebibytes: Math.max(...runs.map((pair) => pair[side].mebibytes)),
+  });
+  return { peer: summary(0), ours: summary(1) };
+}
+
+export function printTable(header, rows) {
+  for (const row of [header, header.map(() => "---"), ...rows]) console.log(`| ${row.join(" | ")} |`);
+  console.log();
+}
