@@ -68,7 +68,7 @@ def patch_megatron():
 
     rng._get_cuda_rng_state = torch.cuda.get_rng_state
     rng._set_cuda_rng_state = torch.cuda.set_rng_state
-    # Speed only: the writer would start a helper process per rank just to own a queue.
+    # Speed only: the writer would start one more process a rank just to own a queue.
     if hasattr(writer, "get_write_results_queue"):
         writer.get_write_results_queue = lambda *a: queue.Queue()
     # Older releases predate this parameter of torch's chunk writer.
