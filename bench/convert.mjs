@@ -2,7 +2,7 @@
 import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { inTurn, printTable, python, shardsmith, timed } from "./measure.mjs";
-import { writeModel } from "./model.mjs";
+import { FULL, TENTH, writeModel } from "./model.mjs";
 
 const [MOST_TIMES_CP, MOST_MIB] = [1.5, 256];
 /** The peak may differ by this much between the sizes and still count as the same. */
@@ -45,13 +45,13 @@ export function benchConvert(folder) {
     return { bytes, results };
   };
 
-  const small = measureAll({ layers: 2, vocab: 14_336 }, 1);
-  const large = measureAll({ layers: 30, vocab: 32_000 }, 5);
+  const small = measureAll(TENTH, 1);
+  const large = measureAll(FULL, 5);
   const script = discarding(() => python("torch_convert.py", model, out, "4", "2"));
   const torch = inTurn(
     discarding(() => timed("cp", "-r", model, out)),
     script,
-    1,
+    2,
   );
   remove(model);
 

@@ -24,13 +24,14 @@ export function python(script, ...args) {
   return timed(interpreter, inRepo(`bench/${script}`), ...args);
 }
 
-export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
-
-/** Runs two jobs in turn, after a round that does not count, so that both meet the same machine. */
+/**
+ * Runs two jobs in turn, after a round that does not count, and gives each one's best time and highest peak.
+ * The best, because a virtual machine can take several times longer to fill memory that its host took back.
+ */
 export function inTurn(peer, ours, rounds) {
   const runs = Array.from({ length: rounds + 1 }, () => [peer(), ours()]).slice(1);
   const summary = (side) => ({
-    seconds: median(runs.map((pair) => pair[side].seconds)),
+    seconds: Math.min(...runs.map((pair) => pair[side].seconds)),
     mebibytes: Math.max(...runs.map((pair) => pair[side].mebibytes)),
   });
   return { peer: summary(0), ours: summary(1) };

@@ -2,27 +2,31 @@
 import { closeSync, mkdirSync, openSync, writeFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
 
-const [HIDDEN, WIDTH, HEADS, KV_HEADS] = [2048, 5632, 32, 8];
-const KV_ROWS = (HIDDEN / HEADS) * KV_HEADS;
+const [LAYERS, HEADS, KV_HEADS] = [30, 32, 8];
 
-function shapes(layers, vocab) {
+/** 1.48 billion parameters, and the same tensors at a tenth of the size. */
+export const FULL = { hidden: 2048, width: 5632, vocab: 32_000 };
+export const TENTH = { hidden: 640, width: 1792, vocab: 12_288 };
+
+function shapes({ hidden, width, vocab }) {
+  const kvRows = (hidden / HEADS) * KV_HEADS;
   const layer = {
-    input_layernorm: [HIDDEN],
-    "self_attn.q_proj": [HIDDEN, HIDDEN],
-    "self_attn.k_proj": [KV_ROWS, HIDDEN],
-    "self_attn.v_proj": [KV_ROWS, HIDDEN],
-    "self_attn.o_proj": [HIDDEN, HIDDEN],
-    post_attention_layernorm: [HIDDEN],
-    "mlp.gate_proj": [WIDTH, HIDDEN],
-    "mlp.up_proj": [WIDTH, HIDDEN],
-    "mlp.down_proj": [HIDDEN, WIDTH],
+    input_layernorm: [hidden],
+    "self_attn.q_proj": [hidden, hidden],
+    "self_attn.k_proj": [kvRows, hidden],
+    "self_attn.v_proj": [kvRows, hidden],
+    "self_attn.o_proj": [hidden, hidden],
+    post_attention_layernorm: [hidden],
+    "mlp.gate_proj": [width, hidden],
+    "mlp.up_proj": [width, hidden],
+    "mlp.down_proj": [hidden, width],
   };
   const ofLayer = (l) => Object.entries(layer).map(([name, shape]) => [`model.layers.${l}.${name}`, shape]);
   return [
-    ["model.embed_tokens", [vocab, HIDDEN]],
-    ...Array.from({ length: layers }, (_, l) => ofLayer(l)).flat(),
-    ["model.norm", [HIDDEN]],
-    ["lm_head", [vocab, HIDDEN]],
+    ["model.embed_tokens", [vocab, hidden]],
+    ...Array.from({ length: LAYERS }, (_, l) => ofLayer(l)).flat(),
+    ["model.norm", [hidden]],
+    ["lm_head", [vocab, hidden]],
   ];
 }
 
@@ -37,13 +41,14 @@ function noise(count, centre, spread) {
 }
 
 /** Returns the bytes of its weights. */
-export function writeModel(folder, { layers, vocab }) {
+export function writeModel(folder, size) {
+  const { hidden, width, vocab } = size;
   mkdirSync(folder, { recursive: true });
   const config = {
     model_type: "llama",
-    num_hidden_layers: layers,
-    hidden_size: HIDDEN,
-    intermediate_size: WIDTH,
+    num_hidden_layers: LAYERS,
+    hidden_size: hidden,
+    intermediate_size: width,
     num_attention_heads: HEADS,
     num_key_value_heads: KV_HEADS,
     vocab_size: vocab,
@@ -56,7 +61,7 @@ export function writeModel(folder, { layers, vocab }) {
   writeFileSync(join(folder, "config.json"), JSON.stringify(config));
 
   let end = 0;
-  const entries = shapes(layers, vocab).map(([name, shape]) => {
+  const entries = shapes(size).map(([name, shape]) => {
     const begin = end;
     end += 2 * shape[0] * (shape[1] ?? 1);
     return [`${name}.weight`, { dtype: "BF16", shape, data_offsets: [begin, end] }];
@@ -68,7 +73,7 @@ export function writeModel(folder, { layers, vocab }) {
   writeSync(file, header);
 
   // The pool's length is prime, so no two rows or tensors start at the same place in it.
-  const [pool, norm] = [noise(4_000_037, 0, 0.035), noise(HIDDEN, 1, 0.1)];
+  const [pool, norm] = [noise(4_000_037, 0, 0.035), noise(hidden, 1, 0.1)];
   for (const [
     ,
     {

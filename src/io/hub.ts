@@ -106,16 +106,15 @@ class HubFolder extends Folder {
   }
 
   /** Yields a file's bytes, and throws at the end unless they are the ones listed. */
-  private async *download({ path, size, lfs }: ListFileEntry): AsyncGenerator<Uint8Array> {
+  private async *download({ path, size, lfs, xetHash }: ListFileEntry): AsyncGenerator<Uint8Array> {
     if (size === 0) return;
     const { client, keepAlive, end } = connect(this.remote);
     try {
-      const blob = await downloadFile({
-        ...client,
-        path,
-        revision: this.commit,
-        xet: this.remote.settings.xet,
-      });
+      const { repo, settings } = this.remote;
+      // Plain HTTP needs nothing that the listing lacks. That saves a request, which some mirrors answer badly.
+      const url = `${settings.endpoint}/${repo}/resolve/${this.commit}/${path.split("/").map(encodeURIComponent).join("/")}`;
+      const downloadInfo = settings.xet && xetHash ? undefined : { url, size, etag: "" };
+      const blob = await downloadFile({ ...client, path, revision: this.commit, downloadInfo });
       if (!blob) throw new Error(`it lists ${path} but does not serve it`);
       const sha256 = createHash("sha256");
       let bytesDone = 0;
