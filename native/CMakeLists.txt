@@ -19,15 +19,16 @@ include_directories(${CMAKE_CURRENT_SOURCE_DIR})
 find_package(Threads REQUIRED)
 
 add_library(core STATIC
-  cpu/crc32.cc cpu/dispatch.cc cpu/scalar.cc
-  io/engine.cc io/files.cc io/job.cc io/tile.cc)
+  cpu/crc32.cc cpu/device.cc cpu/dispatch.cc cpu/reference.cc cpu/scalar.cc cpu/scalar_measures.cc cpu/workers.cc
+  io/engine.cc io/files.cc io/job.cc io/matrix.cc io/runs.cc io/tile.cc
+  runtime/self_test.cc)
 target_link_libraries(core PUBLIC Threads::Threads)
 
 # The vector kernels are one source, compiled once for each instruction set and chosen at run time.
 function(add_instruction_set name)
-  add_library(${name} OBJECT cpu/vector.cc)
+  add_library(${name} OBJECT cpu/vector.cc cpu/vector_compute.cc cpu/vector_measures.cc)
   target_compile_definitions(${name} PRIVATE ISA=${name})
-  target_compile_options(${name} PRIVATE ${ARGN})
+  target_compile_options(${name} PRIVATE -ffp-contract=fast ${ARGN})
   target_sources(core PRIVATE $<TARGET_OBJECTS:${name}>)
 endfunction()
 
@@ -37,6 +38,8 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
 elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
   add_instruction_set(neon -march=armv8-a+crc)
 endif()
+
+add_subdirectory(cuda)
 
 if(CMAKE_JS_VERSION)
   add_library(shardsmith SHARED addon/module.cc addon/transfer.cc ${CMAKE_JS_SRC})

@@ -169,7 +169,7 @@ test("the addon refuses a job that leaves its files or does not cover its box", 
     { targets: [{ ...target, checksum: { offset: 0, size: 8 } }] },
   ];
   for (const change of wrong)
-    await expect(runInMemory({ ...task, ...change })).rejects.toThrow("invalid transfer job");
+    await expect(runInMemory({ ...task, ...change })).rejects.toThrow("invalid job");
 });
 
 test("a source that shrinks after planning is an error, not zeros", async () => {

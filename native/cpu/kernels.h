@@ -1,11 +1,14 @@
-// The kernels of the data path. Every instruction set gives the same bits as the scalar reference.
+// The kernels of one instruction set. Those of the data path give the same bits as the scalar reference.
 #pragma once
 
 #include <vector>
 
 #include "cpu/dtype.h"
+#include "cpu/measures.h"
 
 namespace shardsmith {
+
+struct Compute;
 
 struct Kernels {
   const char* name;
@@ -19,11 +22,17 @@ struct Kernels {
 
   // Advances a raw CRC-32 register (see crc32.h) over `size` bytes.
   uint32_t (*crc32)(uint32_t raw, const uint8_t* data, size_t size);
+
+  const Measures& measures;
+
+  // Null in the scalar set, whose operations are those of cpu/reference.h.
+  const Compute* compute;
 };
 
 namespace scalar {
 extern const Kernels kernels;
-}
+extern const Measures measures;
+}  // namespace scalar
 
 // The sets that this CPU can run, fastest first. The last is the scalar reference.
 std::vector<const Kernels*> supported_kernels();

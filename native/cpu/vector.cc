@@ -1,4 +1,4 @@
-// The vector kernels. CMake compiles this file once for each instruction set.
+// The vector kernels of the data path. CMake compiles this file once for each instruction set.
 #include "cpu/kernels.h"
 #include "cpu/simd.h"
 #include "cpu/vector_crc32.h"
@@ -83,7 +83,9 @@ void transpose(const uint8_t* from, size_t from_pitch, uint8_t* to, size_t to_pi
 
 #define QUOTE(text) #text
 #define NAME_OF(macro) QUOTE(macro)
+extern const Measures measures;
+extern const Compute compute;
 extern const Kernels kernels;
-const Kernels kernels{NAME_OF(ISA), cast, transpose, crc32};
+const Kernels kernels{NAME_OF(ISA), cast, transpose, crc32, measures, &compute};
 
 }  // namespace shardsmith::ISA

@@ -28,8 +28,17 @@ class FileTable {
     int descriptor_ = -1;
   };
 
-  explicit FileTable(const std::vector<File>& files) : files_(files), states_(files.size()) {}
+  explicit FileTable(std::vector<File> files = {}) : files_(std::move(files)), states_(files_.size()) {}
   ~FileTable();
+
+  const std::vector<File>& files() const { return files_; }
+
+  // Returns the file's number. A table is not added to while another thread opens or reads one of its files.
+  size_t add(File file) {
+    files_.push_back(std::move(file));
+    states_.emplace_back();
+    return files_.size() - 1;
+  }
 
   // Closes every file that is not in use. Network file systems report failed writes here.
   void close_idle();
@@ -44,7 +53,7 @@ class FileTable {
   void release(size_t file);
   void close_idle_locked();
 
-  const std::vector<File>& files_;
+  std::vector<File> files_;
   std::vector<State> states_;
   size_t open_count_ = 0;
   std::mutex mutex_;

@@ -75,4 +75,8 @@ struct Failure {
 // Throws std::invalid_argument unless every access of the job stays inside its file and its sources tile it.
 void validate(const Job& job);
 
+// The same for the `count` extents that one box is read from.
+void validate_sources(const Box& box, DType type, const Extent* sources, size_t count,
+                      const std::vector<File>& files);
+
 }  // namespace shardsmith

@@ -4,14 +4,9 @@
 #include <atomic>
 #include <memory>
 
-#include "cpu/kernels.h"
-#include "io/files.h"
-#include "io/job.h"
+#include "io/runs.h"
 
 namespace shardsmith {
-
-// True if the rows of `extent` lie across its file, so that moving it is a transposition.
-bool is_transposed(const Extent& extent);
 
 class TileMover {
  public:
@@ -25,19 +20,6 @@ class TileMover {
   float move(size_t task_index, const Box& tile);
 
  private:
-  // A dense row-major matrix in memory that holds `box`.
-  struct View {
-    uint8_t* data;
-    Box box;
-    size_t element_size;
-
-    size_t pitch() const { return box.cols * element_size; }
-    uint8_t* at(uint64_t row, uint64_t col) const {
-      return data + (row - box.row) * pitch() + (col - box.col) * element_size;
-    }
-  };
-
-  void gather(const Extent& source, const View& view);
   void scatter(const Extent& target, const View& view);
   float compare(size_t task_index, size_t replica_index, const View& view);
   View cast(size_t task_index, const View& view);

@@ -1,9 +1,12 @@
-// Compares every instruction set that this CPU has with the scalar reference, bit for bit.
+// Compares every instruction set that this CPU has with the scalar reference: the data path bit for bit, and
+// the runtime's operations within their rounding.
 // The reference itself is pinned to torch's casts and zlib's CRC by tests/engine.test.ts.
+#include <cmath>
 #include <cstdio>
 #include <random>
 
-#include "cpu/kernels.h"
+#include "cpu/device.h"
+#include "runtime/self_test.h"
 
 using namespace shardsmith;
 
@@ -81,6 +84,51 @@ bool crcs_agree(const Kernels& kernels) {
   return true;
 }
 
+// Values of many sizes beside their casts, some of them moved and a few not finite.
+bool measures_agree(const Kernels& kernels) {
+  const auto close = [](double x, double y) { return std::fabs(x - y) <= 1e-5 * std::fabs(y) + 1e-7; };
+  const Measures &actual = kernels.measures, &expected = scalar::measures;
+  for (size_t count = 1; count < 300; ++count) {
+    const DType type = kTypes[count % 3];
+    std::vector<float> a(count), b(count);
+    for (size_t i = 0; i < count; ++i) {
+      uint8_t rounded[4];
+      a[i] = std::ldexp(static_cast<float>(generator()) - 0x1p31f, -28 - static_cast<int>(generator() % 30));
+      store_element(rounded, 0, type, a[i] * (i % 5 == 0 ? 1.002f : 1));
+      b[i] = load_element(rounded, 0, type);
+    }
+    const Difference d = actual.difference(a.data(), b.data(), count),
+                     e = expected.difference(a.data(), b.data(), count);
+    const Softmaxes s = actual.softmaxes(a.data(), b.data(), count),
+                    t = expected.softmaxes(a.data(), b.data(), count);
+    if (!close(d.squared_error / e.squared_error, 1) || !close(d.squared_size, e.squared_size) ||
+        d.largest_error != e.largest_error || d.largest_size != e.largest_size || s.peak_a != t.peak_a ||
+        s.peak_b != t.peak_b || !close(s.sum_a, t.sum_a) || !close(s.sum_b, t.sum_b) ||
+        !close(s.cross, t.cross)) {
+      return false;
+    }
+    b[count / 2] = NAN;
+    a[count / 3] = INFINITY;
+    for (const Rounding rounding : {kExact, rounding_of(type)}) {
+      if (actual.count_apart(a.data(), b.data(), count, kExact, rounding) !=
+          expected.count_apart(a.data(), b.data(), count, kExact, rounding)) {
+        return false;
+      }
+    }
+  }
+  return true;
+}
+
+bool operations_agree(const Kernels& kernels) {
+  Workers workers(3);
+  bool agree = true;
+  for (const CaseResult& result : self_test(*open_cpu_device(kernels, workers, 1 << 20))) {
+    if (!result.passed()) std::printf("%s is off by %g\n", result.name.c_str(), result.error);
+    agree &= result.passed();
+  }
+  return agree;
+}
+
 }  // namespace
 
 int main() {
@@ -94,6 +142,8 @@ int main() {
     report("cast", casts_agree(*kernels));
     report("transpose", transposes_agree(*kernels));
     report("crc32", crcs_agree(*kernels));
+    report("measures", measures_agree(*kernels));
+    report("operations", operations_agree(*kernels));
   }
   std::printf("%d passed, %d failed\n", passed, failed);
   return failed > 0 || passed == 0;

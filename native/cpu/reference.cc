@@ -1,0 +1,150 @@
+#include "cpu/reference.h"
+
+#include <cmath>
+#include <numeric>
+
+#include "cpu/host_device.h"
+
+namespace shardsmith {
+namespace {
+
+double dot(const float* a, const float* b, size_t count) {
+  double sum = 0;
+  for (size_t i = 0; i < count; ++i) sum += double{a[i]} * b[i];
+  return sum;
+}
+
+std::vector<double> softmax(std::vector<double> values) {
+  const double peak = *std::max_element(values.begin(), values.end());
+  for (double& value : values) value = std::exp(value - peak);
+  const double total = std::accumulate(values.begin(), values.end(), 0.0);
+  for (double& value : values) value /= total;
+  return values;
+}
+
+double activate(Activation activation, double x) {
+  if (activation == Activation::Silu) return x / (1 + std::exp(-x));
+  if (activation == Activation::Gelu) return 0.5 * x * (1 + std::erf(x / std::sqrt(2.0)));
+  return 0.5 * x * (1 + std::tanh(std::sqrt(2 / M_PI) * (x + 0.044715 * x * x * x)));
+}
+
+class ReferenceDevice final : public HostDevice {
+ public:
+  std::string name() const override { return "scalar"; }
+
+  void run(const Multiply& op) override {
+    std::vector<float> weights(op.in);
+    for (const Group& group : op.groups) {
+      for (size_t n = 0; n < op.out; ++n) {
+        group.matrix->read_widened(group.matrix->band(n, 1), weights.data());
+        for (size_t r = group.first_row; r < group.first_row + group.rows; ++r) {
+          op.y[r * op.out + n] =
+              dot(op.x + r * op.in, weights.data(), op.in) + (group.bias ? group.bias[n] : 0);
+        }
+      }
+    }
+  }
+
+  void run(const Normalize& op) override {
+    for (size_t r = 0; r < op.rows; ++r) {
+      const float* x = op.x + r * op.width;
+      const double mean = op.centred ? std::accumulate(x, x + op.width, 0.0) / op.width : 0;
+      double variance = 0;
+      for (size_t i = 0; i < op.width; ++i) variance += (x[i] - mean) * (x[i] - mean) / op.width;
+      for (size_t i = 0; i < op.width; ++i) {
+        op.y[r * op.width + i] =
+            (x[i] - mean) / std::sqrt(variance + op.epsilon) * op.weight[i] + (op.bias ? op.bias[i] : 0);
+      }
+    }
+  }
+
+  void run(const Activate& op) override {
+    for (size_t i = 0; i < op.count; ++i) {
+      op.y[i] = activate(op.activation, op.x[i]) * (op.factor ? op.factor[i] : 1);
+    }
+  }
+
+  void run(const Add& op) override {
+    for (size_t i = 0; i < op.count; ++i) op.y[i] = op.a[i] + op.b[i];
+  }
+
+  void run(const Rotate& op) override {
+    const size_t half = op.head_dim / 2;
+    for (size_t head = 0; head < op.rows * op.heads; ++head) {
+      const float* table = op.table + head / op.heads * op.head_dim;
+      for (size_t i = 0, at = head * op.head_dim; i < half; ++i, ++at) {
+        const double cos = table[i], sin = table[half + i];
+        op.y[at] = op.x[at] * cos - op.x[at + half] * sin;
+        op.y[at + half] = op.x[at + half] * cos + op.x[at] * sin;
+      }
+    }
+  }
+
+  void run(const Attend& op) override {
+    for (size_t head = 0; head < op.rows * op.heads; ++head) {
+      const KeyRange range = op.ranges[head / op.heads];
+      const size_t kv_head = head % op.heads / (op.heads / op.kv_heads);
+      const auto of_key = [&](size_t key) { return (key * op.kv_heads + kv_head) * op.head_dim; };
+      std::vector<double> scores;
+      for (size_t key = range.begin; key < range.end; ++key) {
+        scores.push_back(op.scale * dot(op.q + head * op.head_dim, op.k + of_key(key), op.head_dim));
+      }
+      const std::vector<double> shares = softmax(scores);
+      for (size_t d = 0; d < op.head_dim; ++d) {
+        double sum = 0;
+        for (size_t i = 0; i < shares.size(); ++i) sum += shares[i] * op.v[of_key(range.begin + i) + d];
+        op.y[head * op.head_dim + d] = sum;
+      }
+    }
+  }
+
+  void run(const Copy& op) override {
+    for (size_t r = 0; r < op.rows; ++r) {
+      for (size_t c = 0; c < op.cols; ++c) op.to[r * op.to_pitch + c] = op.from[r * op.from_pitch + c];
+    }
+  }
+
+  void run(const Gather& op) override {
+    for (size_t i = 0; i < op.rows * op.width; ++i) {
+      op.y[i] = op.x[op.indices[i / op.width] * op.width + i % op.width];
+    }
+  }
+
+  void run(const Route& op) override {
+    for (size_t r = 0; r < op.rows; ++r) {
+      const float* logits = op.logits + r * op.experts;
+      uint32_t* choices = op.choices + r * op.top_k;
+      if (!op.given) {
+        std::vector<uint32_t> order(op.experts);
+        std::iota(order.begin(), order.end(), 0);
+        const auto rank = [&](uint32_t e) { return std::isnan(logits[e]) ? -INFINITY : logits[e]; };
+        std::stable_sort(order.begin(), order.end(),
+                         [&](uint32_t a, uint32_t b) { return rank(a) > rank(b); });
+        std::copy_n(order.begin(), op.top_k, choices);
+      }
+      std::vector<double> chosen;
+      for (size_t j = 0; j < op.top_k; ++j) chosen.push_back(logits[choices[j]]);
+      const auto shares = softmax(op.renormalize ? chosen : std::vector<double>(logits, logits + op.experts));
+      for (size_t j = 0; j < op.top_k; ++j)
+        op.weights[r * op.top_k + j] = shares[op.renormalize ? j : choices[j]];
+    }
+  }
+
+  void run(const Combine& op) override {
+    for (size_t r = 0; r < op.rows; ++r) {
+      for (size_t c = 0; c < op.width; ++c) {
+        double sum = 0;
+        for (size_t j = r * op.top_k; j < (r + 1) * op.top_k; ++j) {
+          sum += double{op.weights[j]} * op.x[op.slots[j] * op.width + c];
+        }
+        op.y[r * op.width + c] = sum;
+      }
+    }
+  }
+};
+
+}  // namespace
+
+std::unique_ptr<Device> open_reference_device() { return std::make_unique<ReferenceDevice>(); }
+
+}  // namespace shardsmith

@@ -1,0 +1,79 @@
+// Attention with an online softmax. Each lane is a query, so its peak and its sum never cross lanes.
+#pragma once
+
+#include "cpu/compute.h"
+#include "cpu/vector_panel.h"
+
+namespace shardsmith::ISA {
+
+constexpr size_t kKeyBlock = 128;
+static_assert(kPanelRows * (2 + kKeyBlock) <= attention_scratch(1));
+
+// The softmax so far of one vector of queries.
+struct OnlineSoftmax {
+  Words begin{}, end{};
+  Floats peak = splat(-0x1p127f);  // Finite, so that a block without a visible key changes nothing.
+  Floats total{};
+
+  // Turns scores, `pitch` apart, into shares of the new peak. Returns the factor that brings older sums to
+  // it.
+  Floats absorb(float* scores, size_t pitch, uint32_t first_key, size_t keys, float scale) {
+    Floats new_peak = peak;
+    for (uint32_t i = 0; i < keys; ++i) {
+      const Ints visible = (first_key + i >= begin) & (first_key + i < end);
+      const Floats score = select(visible, load<Floats>(scores + i * pitch) * scale, splat(-kInfinity));
+      store(scores + i * pitch, score);
+      new_peak = larger(new_peak, score);
+    }
+    Floats sum{};
+    for (size_t i = 0; i < keys; ++i) {
+      const Floats share = exp(load<Floats>(scores + i * pitch) - new_peak);
+      store(scores + i * pitch, share);
+      sum += share;
+    }
+    const Floats correction = exp(peak - new_peak);
+    peak = new_peak;
+    total = total * correction + sum;
+    return correction;
+  }
+};
+
+inline void scale_column(float* column, size_t pitch, size_t count, Floats factor) {
+  for (size_t i = 0; i < count; ++i) store(column + i * pitch, load<Floats>(column + i * pitch) * factor);
+}
+
+inline void attend(const Attend& op, size_t head, size_t first_row, size_t rows, float* scratch) {
+  const size_t dim = op.head_dim, width = whole_vectors(rows);
+  const size_t pitch = op.heads * dim, kv_pitch = op.kv_heads * dim;
+  const size_t corner = first_row * pitch + head * dim, kv_corner = head / (op.heads / op.kv_heads) * dim;
+  float* const queries = scratch;             // [dim, width]
+  float* const sums = queries + dim * width;  // [dim, width]
+  float* const scores = sums + dim * width;   // [keys, width]
+
+  OnlineSoftmax softmaxes[kTileVectors];
+  KeyRange all = op.ranges[first_row];
+  for (size_t lane = 0; lane < width; ++lane) {
+    const KeyRange range = op.ranges[first_row + fewer(lane, rows - 1)];
+    softmaxes[lane / kLanes].begin[lane % kLanes] = range.begin;
+    softmaxes[lane / kLanes].end[lane % kLanes] = range.end;
+    all = {range.begin < all.begin ? range.begin : all.begin, range.end > all.end ? range.end : all.end};
+  }
+  pack_rows(op.q + corner, pitch, rows, dim, queries);
+  std::memset(sums, 0, dim * width * sizeof(float));
+
+  for (size_t key = all.begin; key < all.end; key += kKeyBlock) {
+    const size_t keys = fewer(kKeyBlock, all.end - key), at = key * kv_pitch + kv_corner;
+    multiply_panel({op.k + at, kv_pitch, 1, queries, scores, dim, false}, keys, width);
+    for (size_t lane = 0; lane < width; lane += kLanes) {
+      const Floats correction = softmaxes[lane / kLanes].absorb(scores + lane, width, key, keys, op.scale);
+      scale_column(sums + lane, width, dim, correction);
+    }
+    multiply_panel({op.v + at, 1, kv_pitch, scores, sums, keys, true}, dim, width);
+  }
+  for (size_t lane = 0; lane < width; lane += kLanes) {
+    scale_column(sums + lane, width, dim, 1.0f / softmaxes[lane / kLanes].total);
+  }
+  transpose(sums, width, op.y + corner, pitch, dim, rows);
+}
+
+}  // namespace shardsmith::ISA

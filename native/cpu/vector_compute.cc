@@ -1,0 +1,106 @@
+// The runtime's vector kernels. CMake compiles this file once for each instruction set.
+#include "cpu/vector_attention.h"
+#include "cpu/vector_matmul.h"
+
+namespace shardsmith::ISA {
+namespace {
+
+void normalize(const Normalize& op, size_t begin, size_t end) {
+  for (size_t row = begin; row < end; ++row) {
+    const float* const x = op.x + row * op.width;
+    Floats sums{}, squares{};
+    if (op.centred) for_spans(0, op.width, [&](Span span) { sums += span.get(x); });
+    const float mean = sum_of(sums) / op.width;
+    for_spans(0, op.width, [&](Span span) {
+      const Floats deviation = span.get(x, mean) - mean;
+      squares += deviation * deviation;
+    });
+    const float scale = 1 / __builtin_sqrtf(sum_of(squares) / op.width + op.epsilon);
+    for_spans(0, op.width, [&](Span span) {
+      const Floats scaled = (span.get(x) - mean) * scale * span.get(op.weight);
+      span.set(op.y + row * op.width, op.bias ? scaled + span.get(op.bias) : scaled);
+    });
+  }
+}
+
+// Each activation is x times a function that rises from 0 to 1.
+Floats opening(Activation activation, Floats x) {
+  if (activation == Activation::Gelu) return normal_cdf(x);
+  // (1 + tanh(u)) / 2 is sigmoid(2u), and the constant is 2 sqrt(2 / pi).
+  return sigmoid(activation == Activation::Silu ? x : 1.59576912f * (x + 0.044715f * x * x * x));
+}
+
+void activate(const Activate& op, size_t begin, size_t end) {
+  for_spans(begin, end, [op](Span span) {
+    const Floats x = span.get(op.x), y = x * opening(op.activation, x);
+    span.set(op.y, op.factor ? y * span.get(op.factor) : y);
+  });
+}
+
+void add(const Add& op, size_t begin, size_t end) {
+  for_spans(begin, end, [op](Span span) { span.set(op.y, span.get(op.a) + span.get(op.b)); });
+}
+
+void rotate(const Rotate& op, size_t begin, size_t end) {
+  const size_t half = op.head_dim / 2;
+  for (size_t head = begin * op.heads; head < end * op.heads; ++head) {
+    const float* const table = op.table + head / op.heads * op.head_dim;
+    const float* const x = op.x + head * op.head_dim;
+    float* const y = op.y + head * op.head_dim;
+    for_spans(0, half, [=](Span span) {
+      const Floats cos = span.get(table), sin = span.get(table + half), low = span.get(x),
+                   high = span.get(x + half);
+      span.set(y, low * cos - high * sin);
+      span.set(y + half, high * cos + low * sin);
+    });
+  }
+}
+
+// Keeps the best so far in order. Few logits displace one, so it is about one comparison for each expert.
+void choose(const float* logits, size_t experts, size_t top_k, uint32_t* choices) {
+  for (size_t expert = 0; expert < experts; ++expert) {
+    size_t place = fewer(expert, top_k);
+    for (; place > 0 && logits[expert] > logits[choices[place - 1]]; --place) {
+      if (place < top_k) choices[place] = choices[place - 1];
+    }
+    if (place < top_k) choices[place] = expert;
+  }
+}
+
+void route(const Route& op, size_t begin, size_t end) {
+  for (size_t row = begin; row < end; ++row) {
+    const float* const logits = op.logits + row * op.experts;
+    uint32_t* const choices = op.choices + row * op.top_k;
+    float* const weights = op.weights + row * op.top_k;
+    if (!op.given) choose(logits, op.experts, op.top_k, choices);
+    for (size_t j = 0; j < op.top_k; ++j) weights[j] = logits[choices[j]];
+
+    const float* const rivals = op.renormalize ? weights : logits;
+    const size_t count = op.renormalize ? op.top_k : op.experts;
+    const float peak = peak_of(rivals, count);
+    Floats sums{};
+    for_spans(0, count, [&](Span span) { sums += exp(span.get(rivals, -kInfinity) - peak); });
+    const float total = sum_of(sums);
+    for_spans(0, op.top_k, [&](Span span) { span.set(weights, exp(span.get(weights) - peak) / total); });
+  }
+}
+
+void combine(const Combine& op, size_t begin, size_t end) {
+  for (size_t row = begin; row < end; ++row) {
+    for_spans(0, op.width, [&](Span span) {
+      Floats sum{};
+      for (size_t j = row * op.top_k; j < (row + 1) * op.top_k; ++j) {
+        sum += op.weights[j] * span.get(op.x + op.slots[j] * op.width);
+      }
+      span.set(op.y + row * op.width, sum);
+    });
+  }
+}
+
+}  // namespace
+
+extern const Compute compute;
+const Compute compute{kLanes,   kPanelRows, pack,   multiply, attend, normalize,
+                      activate, add,        rotate, route,    combine};
+
+}  // namespace shardsmith::ISA

@@ -1,0 +1,101 @@
+// Linear layers. Weights come in their stored type, and are widened a block or a register at a time.
+#pragma once
+
+#include "cpu/compute.h"
+#include "cpu/vector_panel.h"
+
+namespace shardsmith::ISA {
+
+// A widened block of weights, one panel's stretch and the block's sums stay in the second-level cache
+// together.
+constexpr size_t kBlockDepth = 512, kBlockTokens = 256;
+constexpr size_t kBlockPitch = kBlockDepth + 16;  // Keeps a tile's rows in different cache sets.
+static_assert(kBandRows * (kBlockPitch + kBlockTokens) <= kProductScratch && kBandRows % kTileRows == 0);
+
+inline void pack(const float* x, size_t rows, size_t in, float* panel) { pack_rows(x, in, rows, in, panel); }
+
+template <DType Type>
+void widen_block(const uint8_t* weights, size_t in, size_t rows, size_t depth, float* block) {
+  for (size_t n = 0; n < rows; ++n) {
+    const uint8_t* from = weights + n * in * size_of(Type);
+    float* const to = block + n * kBlockPitch;
+    for_spans(0, depth, [=](Span span) { store(to + span.at, span.widen<Type>(from)); });
+  }
+}
+
+// Up to kBandRows outputs from `first_out`, for up to kBlockTokens rows from `first_row`.
+template <DType Type>
+void multiply_block(const Product& p, size_t first_out, size_t first_row, float* scratch) {
+  const size_t outs = fewer(kBandRows, p.out - first_out), end_row = fewer(first_row + kBlockTokens, p.rows);
+  float* const block = scratch + kBandRows * kBlockTokens;
+  const auto sums_of = [&](size_t row) { return scratch + (row - first_row) * kBandRows; };
+  const auto height_of = [&](size_t row) { return fewer(kPanelRows, end_row - row); };
+
+  for (size_t k = 0; k < p.in; k += kBlockDepth) {
+    const size_t depth = fewer(kBlockDepth, p.in - k);
+    widen_block<Type>(p.weights + (first_out * p.in + k) * size_of(Type), p.in, outs, depth, block);
+    for (size_t row = first_row; row < end_row; row += kPanelRows) {
+      const size_t width = whole_vectors(height_of(row));
+      multiply_panel({block, kBlockPitch, 1, p.x + row * p.in + k * width, sums_of(row), depth, k > 0}, outs,
+                     width);
+    }
+  }
+  for (size_t row = first_row; row < end_row; row += kPanelRows) {
+    const size_t height = height_of(row);
+    transpose(sums_of(row), whole_vectors(height), p.y + row * p.y_pitch + first_out, p.y_pitch, outs,
+              height);
+  }
+}
+
+// Dot products of `Outs` rows of weights with `Rows` rows of x.
+template <DType Type, size_t Outs, size_t Rows>
+inline void dot_tile(const Product& p, size_t first_out, size_t first_row) {
+  const size_t in = p.in;
+  const uint8_t* const weights = p.weights + first_out * in * size_of(Type);
+  const float* const x = p.x + first_row * in;
+  Floats sums[Outs][Rows]{};
+  for_spans(0, in, [&](Span span) {
+#pragma GCC unroll 4
+    for (size_t n = 0; n < Outs; ++n) {
+      const Floats widened = span.widen<Type>(weights + n * in * size_of(Type));
+#pragma GCC unroll 2
+      for (size_t r = 0; r < Rows; ++r) sums[n][r] += widened * span.get(x + r * in);
+    }
+  });
+  for (size_t r = 0; r < Rows; ++r) {
+    for (size_t n = 0; n < Outs; ++n) p.y[(first_row + r) * p.y_pitch + first_out + n] = sum_of(sums[n][r]);
+  }
+}
+
+template <DType Type, size_t Outs>
+void dot_rows(const Product& p, size_t first_out) {
+  size_t row = 0;
+  for (; row + 2 <= p.rows; row += 2) dot_tile<Type, Outs, 2>(p, first_out, row);
+  if (row < p.rows) dot_tile<Type, Outs, 1>(p, first_out, row);
+}
+
+template <DType Type>
+void multiply_typed(const Product& p, float* scratch) {
+  if (p.rows <= kFewRows) {
+    size_t n = 0;
+    for (; n + 4 <= p.out; n += 4) dot_rows<Type, 4>(p, n);
+    for (; n < p.out; ++n) dot_rows<Type, 1>(p, n);
+    return;
+  }
+  for (size_t row = 0; row < p.rows; row += kBlockTokens) {
+    for (size_t n = 0; n < p.out; n += kBandRows) multiply_block<Type>(p, n, row, scratch);
+  }
+}
+
+inline void multiply(const Product& p, float* scratch) {
+  if (p.type == DType::F32) multiply_typed<DType::F32>(p, scratch);
+  if (p.type == DType::BF16) multiply_typed<DType::BF16>(p, scratch);
+  if (p.type == DType::F16) multiply_typed<DType::F16>(p, scratch);
+  if (!p.bias) return;
+  for (size_t row = 0; row < p.rows; ++row) {
+    float* const y = p.y + row * p.y_pitch;
+    for_spans(0, p.out, [&](Span span) { span.set(y, span.get(y) + span.get(p.bias)); });
+  }
+}
+
+}  // namespace shardsmith::ISA

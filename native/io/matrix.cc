@@ -1,0 +1,40 @@
+#include "io/matrix.h"
+
+#include "io/scratch.h"
+
+namespace shardsmith {
+
+Matrix::Matrix(const Kernels& kernels, FileTable& files, uint64_t row_count, uint64_t col_count,
+               DType element_type, std::vector<Extent> extents, bool is_reused)
+    : rows(row_count),
+      cols(col_count),
+      type(element_type),
+      reused(is_reused),
+      kernels_(kernels),
+      files_(files),
+      extents_(std::move(extents)) {
+  validate_sources({0, 0, rows, cols}, type, extents_.data(), extents_.size(), files.files());
+}
+
+bool Matrix::is_transposed() const {
+  return std::any_of(extents_.begin(), extents_.end(), shardsmith::is_transposed);
+}
+
+void Matrix::read(const Box& part, uint8_t* to) const {
+  thread_local Scratch staging;
+  const View view{to, part, size_of(type)};
+  for (const Extent& extent : extents_) {
+    gather(kernels_, files_, extent, view, staging.reserve(part.area() * view.element_size));
+  }
+}
+
+void Matrix::read_widened(const Box& part, float* to) const {
+  uint8_t* const widened = reinterpret_cast<uint8_t*>(to);
+  if (type == DType::F32) return read(part, widened);
+  thread_local Scratch scratch;
+  uint8_t* const stored = scratch.reserve(part.area() * size_of(type));
+  read(part, stored);
+  kernels_.cast(stored, type, widened, DType::F32, part.area());
+}
+
+}  // namespace shardsmith

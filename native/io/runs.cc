@@ -1,0 +1,43 @@
+#include "io/runs.h"
+
+namespace shardsmith {
+
+bool is_transposed(const Extent& extent) {
+  return extent.box.rows > 1 && extent.box.cols > 1 && extent.row_stride < extent.col_stride;
+}
+
+Lines lines_of(const Extent& extent, const Box& part, size_t element_size) {
+  const uint64_t row_step = extent.row_stride * element_size, col_step = extent.col_stride * element_size;
+  const uint64_t offset =
+      extent.offset + (part.row - extent.box.row) * row_step + (part.col - extent.box.col) * col_step;
+  return is_transposed(extent) ? Lines{offset, part.cols, part.rows, col_step, row_step}
+                               : Lines{offset, part.rows, part.cols, row_step, col_step};
+}
+
+void copy_rows(const uint8_t* from, size_t from_pitch, uint8_t* to, size_t to_pitch, size_t rows,
+               size_t size) {
+  for (size_t row = 0; row < rows; ++row) std::memcpy(to + row * to_pitch, from + row * from_pitch, size);
+}
+
+void gather(const Kernels& kernels, FileTable& files, const Extent& source, const View& view,
+            uint8_t* staging) {
+  const Box part = source.box.intersect(view.box);
+  if (part.area() == 0) return;
+  const Lines lines = lines_of(source, part, view.element_size);
+  const size_t line_size = lines.length * view.element_size;
+  uint8_t* const corner = view.at(part.row, part.col);
+  const bool in_place = !is_transposed(source) && part.cols == view.box.cols;
+  uint8_t* const packed = in_place ? corner : staging;
+
+  const FileTable::Lease file(files, source.file);
+  for_each_run(lines, view.element_size,
+               [&](uint64_t offset, size_t at, size_t size) { file.read(offset, packed + at, size); });
+
+  if (is_transposed(source)) {
+    kernels.transpose(packed, line_size, corner, view.pitch(), lines.lines, lines.length, view.element_size);
+  } else if (!in_place) {
+    copy_rows(packed, line_size, corner, view.pitch(), lines.lines, line_size);
+  }
+}
+
+}  // namespace shardsmith

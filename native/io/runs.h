@@ -1,0 +1,55 @@
+// Moves a box between a dense matrix in memory and an extent of a file, in as few system calls as it allows.
+#pragma once
+
+#include "cpu/kernels.h"
+#include "io/files.h"
+#include "io/job.h"
+
+namespace shardsmith {
+
+// A dense row-major matrix in memory that holds `box`.
+struct View {
+  uint8_t* data;
+  Box box;
+  size_t element_size;
+
+  size_t pitch() const { return box.cols * element_size; }
+  uint8_t* at(uint64_t row, uint64_t col) const {
+    return data + (row - box.row) * pitch() + (col - box.col) * element_size;
+  }
+};
+
+// A part of an extent as its file has it: `lines` lines of `length` elements. Steps are in bytes.
+struct Lines {
+  uint64_t offset, lines, length, line_step, element_step;
+};
+
+// True if the rows of `extent` lie across its file, so that moving it is a transposition.
+bool is_transposed(const Extent& extent);
+
+Lines lines_of(const Extent& extent, const Box& part, size_t element_size);
+
+// Calls visit(file offset, offset among the packed lines, size) for each contiguous run.
+template <class Visit>
+void for_each_run(const Lines& part, size_t element_size, Visit visit) {
+  const size_t line_size = part.length * element_size;
+  const bool dense_lines = part.element_step == element_size || part.length == 1;
+  if (dense_lines && (part.line_step == line_size || part.lines == 1)) {
+    return visit(part.offset, 0, part.lines * line_size);
+  }
+  const size_t run = dense_lines ? line_size : element_size;
+  for (size_t line = 0; line < part.lines; ++line) {
+    for (size_t i = 0; i * run < line_size; ++i) {
+      visit(part.offset + line * part.line_step + i * part.element_step, line * line_size + i * run, run);
+    }
+  }
+}
+
+void copy_rows(const uint8_t* from, size_t from_pitch, uint8_t* to, size_t to_pitch, size_t rows,
+               size_t size);
+
+// Reads what `source` has of the view's box. `staging` has room for the whole view. Throws Failure.
+void gather(const Kernels& kernels, FileTable& files, const Extent& source, const View& view,
+            uint8_t* staging);
+
+}  // namespace shardsmith

@@ -1,0 +1,228 @@
+#include "runtime/self_test.h"
+
+#include <cmath>
+#include <deque>
+#include <functional>
+#include <random>
+
+#include "cpu/reference.h"
+
+namespace shardsmith {
+namespace {
+
+// The arrays of one case on one device. Equal calls give equal values on every device.
+class Bench {
+ public:
+  explicit Bench(Device& target) : device(target) {}
+  ~Bench() {
+    for (void* memory : allocations_) device.release(memory);
+  }
+
+  Device& device;
+
+  template <class Element>
+  Element* put(const std::vector<Element>& values) {
+    allocations_.push_back(device.allocate(values.size() * sizeof(Element)));
+    device.upload(allocations_.back(), values.data(), values.size() * sizeof(Element));
+    return static_cast<Element*>(allocations_.back());
+  }
+
+  std::vector<float> noise(size_t count, float spread = 1, float centre = 0) {
+    std::vector<float> values(count);
+    for (float& value : values) value = centre + spread * (static_cast<float>(random_() >> 8) * 0x1p-23f - 1);
+    return values;
+  }
+
+  float* input(size_t count, float spread = 1, float centre = 0) { return put(noise(count, spread, centre)); }
+
+  uint32_t* indices(size_t count, size_t limit) {
+    std::vector<uint32_t> values(count);
+    for (uint32_t& value : values) value = random_() % limit;
+    return put(values);
+  }
+
+  // Guards on both sides must stay as they are. An odd offset shows code that relies on alignment.
+  float* output(size_t count) {
+    output_size_ = count + 2 * kGuard;
+    output_ = put(std::vector<float>(output_size_, kUnwritten));
+    return output_ + kGuard;
+  }
+
+  MatrixPtr matrix(size_t rows, size_t cols, DType type, bool transposed, bool reused) {
+    std::vector<uint8_t>& bytes = matrices_.emplace_back(rows * cols * size_of(type));
+    const std::vector<float> values = noise(rows * cols);
+    for (size_t i = 0; i < values.size(); ++i) store_element(bytes.data(), i, type, values[i]);
+    const size_t file = files_.add({"", bytes.data(), bytes.size(), false});
+    const Extent extent{{0, 0, rows, cols}, file, 0, transposed ? 1 : cols, transposed ? rows : 1};
+    return std::make_shared<Matrix>(scalar::kernels, files_, rows, cols, type, std::vector{extent}, reused);
+  }
+
+  std::vector<float> result() {
+    std::vector<float> values(output_size_);
+    device.download(values.data(), output_, values.size() * sizeof(float));
+    device.finish();
+    return values;
+  }
+
+  static constexpr float kUnwritten = -0x1.234p-99f;
+
+ private:
+  static constexpr size_t kGuard = 33;
+
+  std::mt19937 random_{7};
+  std::vector<void*> allocations_;
+  std::deque<std::vector<uint8_t>> matrices_;
+  FileTable files_;
+  float* output_ = nullptr;
+  size_t output_size_ = 0;
+};
+
+using Body = std::function<void(Bench&)>;
+using Sizes = std::vector<size_t>;
+enum MatrixFlags { kPlain = 0, kBias = 1, kTransposed = 2, kReused = 4 };
+
+Body multiply(Sizes group_rows, size_t in, size_t out, std::vector<DType> types, int flags = kPlain) {
+  return [=](Bench& b) {
+    std::vector<Group> groups;
+    size_t rows = 0;
+    for (const size_t count : group_rows) {
+      const DType type = types[groups.size() % types.size()];
+      const MatrixPtr matrix = b.matrix(out, in, type, flags & kTransposed, flags & kReused);
+      groups.push_back({rows, count, matrix, flags & kBias ? b.input(out) : nullptr});
+      rows += count;
+    }
+    const size_t uses = flags & kReused ? 2 : 1;
+    if (groups.size() == 1) b.device.expect(std::vector(uses, groups[0].matrix));
+    for (size_t use = 0; use < uses; ++use) {
+      b.device.run(Multiply{b.input(rows * in), b.output(rows * out), in, out, groups});
+    }
+  };
+}
+
+Body normalize(size_t rows, size_t width, bool centred, float spread, float centre) {
+  return [=](Bench& b) {
+    b.device.run(Normalize{b.input(rows * width, spread, centre), b.input(width),
+                           centred ? b.input(width) : nullptr, b.output(rows * width), rows, width, 1e-5f,
+                           centred});
+  };
+}
+
+Body activate(Activation activation, size_t count, bool gated, float spread) {
+  return [=](Bench& b) {
+    b.device.run(Activate{b.input(count, spread), gated ? b.input(count) : nullptr, b.output(count), count,
+                          activation});
+  };
+}
+
+Body rotate(size_t rows, size_t heads, size_t head_dim) {
+  return [=](Bench& b) {
+    const size_t count = rows * heads * head_dim;
+    b.device.run(Rotate{b.input(count), b.input(rows * head_dim), b.output(count), rows, heads, head_dim});
+  };
+}
+
+// Sequences lie end to end after `cached` keys, which the first of them sees too.
+Body attend(Sizes lengths, size_t cached, size_t window, size_t heads, size_t kv_heads, size_t head_dim) {
+  return [=](Bench& b) {
+    std::vector<KeyRange> ranges;
+    size_t start = 0, keys = cached;
+    for (const size_t length : lengths) {
+      for (size_t i = 0; i < length; ++i) {
+        ++keys;
+        ranges.push_back(
+            {static_cast<uint32_t>(keys - std::min(window, keys - start)), static_cast<uint32_t>(keys)});
+      }
+      start = keys;
+    }
+    const size_t rows = ranges.size(), count = rows * heads * head_dim, kv_count = keys * kv_heads * head_dim;
+    b.device.run(Attend{b.input(count, 3), b.input(kv_count, 3), b.input(kv_count), b.put(ranges),
+                        b.output(count), rows, heads, kv_heads, head_dim,
+                        1 / std::sqrt(static_cast<float>(head_dim))});
+  };
+}
+
+// The experts' rows are combined by the choices, so that a wrong choice among tied logits shows as well.
+Body route(size_t rows, size_t experts, size_t top_k, bool renormalize, bool given) {
+  return [=](Bench& b) {
+    constexpr size_t kWidth = 37;
+    std::vector<float> logits = b.noise(rows * experts, 4, 90);
+    for (float& logit : logits) logit = std::round(logit * 4) / 4;
+    uint32_t* choices = b.indices(rows * top_k, experts);
+    float* weights = b.input(rows * top_k);
+    b.device.run(Route{b.put(logits), choices, weights, rows, experts, top_k, renormalize, given});
+    b.device.run(
+        Combine{b.input(experts * kWidth), choices, weights, b.output(rows * kWidth), rows, top_k, kWidth});
+  };
+}
+
+std::vector<std::pair<const char*, Body>> cases() {
+  constexpr DType F32 = DType::F32, BF16 = DType::BF16, F16 = DType::F16;
+  constexpr size_t kNoWindow = SIZE_MAX;
+  return {
+      {"multiply 1 x 1 x 1", multiply({1}, 1, 1, {F32})},
+      {"multiply one row, bf16", multiply({1}, 131, 101, {BF16}, kBias)},
+      {"multiply a few rows, fp16", multiply({7}, 67, 13, {F16})},
+      {"multiply a few rows, fp32", multiply({3}, 259, 5, {F32}, kBias)},
+      {"multiply fp32", multiply({19}, 45, 103, {F32}, kBias)},
+      {"multiply bf16, deep", multiply({37}, 1051, 11, {BF16})},
+      {"multiply fp16, many rows", multiply({311}, 19, 71, {F16}, kBias)},
+      {"multiply transposed", multiply({67}, 35, 397, {BF16}, kTransposed)},
+      {"multiply twice", multiply({2}, 33, 199, {F32}, kReused | kTransposed)},
+      {"grouped multiply", multiply({1, 70, 9, 33, 2}, 41, 67, {BF16})},
+      {"grouped multiply, mixed types", multiply({17, 5, 50}, 23, 9, {F16, F32, BF16}, kBias | kReused)},
+      {"RMSNorm", normalize(5, 1037, false, 2, 0)},
+      {"RMSNorm near epsilon", normalize(67, 6, false, 0.003f, 0)},
+      {"LayerNorm", normalize(3, 263, true, 1, 3)},
+      {"gated SiLU", activate(Activation::Silu, 1013, true, 6)},
+      {"SiLU of large values", activate(Activation::Silu, 77, false, 300)},
+      {"GELU", activate(Activation::Gelu, 1013, false, 5)},
+      {"gated tanh GELU", activate(Activation::GeluTanh, 1013, true, 5)},
+      {"tanh GELU of large values", activate(Activation::GeluTanh, 77, false, 300)},
+      {"add", [](Bench& b) { b.device.run(Add{b.input(1031), b.input(1031), b.output(1031), 1031}); }},
+      {"RoPE", rotate(7, 3, 74)},
+      {"RoPE on one pair", rotate(1, 1, 2)},
+      {"attention", attend({71}, 0, kNoWindow, 2, 2, 10)},
+      {"attention, grouped and batched", attend({5, 1, 21}, 0, kNoWindow, 6, 2, 35)},
+      {"attention with a window", attend({37, 9}, 0, 4, 2, 1, 7)},
+      {"attention over a cache", attend({1}, 531, kNoWindow, 3, 1, 130)},
+      {"attention over a cache, with a window", attend({19}, 300, 263, 1, 1, 6)},
+      {"copy", [](Bench& b) { b.device.run(Copy{b.input(9 * 53), b.output(9 * 41), 9, 37, 53, 41}); }},
+      {"gather",
+       [](Bench& b) { b.device.run(Gather{b.input(5 * 67), b.indices(13, 5), b.output(13 * 67), 13, 67}); }},
+      {"route and combine", route(19, 7, 2, false, false)},
+      {"route among many, renormalized", route(5, 131, 9, true, false)},
+      {"route to all", route(3, 3, 3, true, false)},
+      {"route as given", route(11, 37, 3, false, true)},
+      {"route as given, renormalized", route(11, 5, 2, true, true)},
+  };
+}
+
+std::vector<float> result_on(Device& device, const Body& body) {
+  Bench bench(device);
+  body(bench);
+  return bench.result();
+}
+
+double error_of(const std::vector<float>& actual, const std::vector<float>& expected) {
+  double error = 0, largest = 0;
+  for (size_t i = 0; i < expected.size(); ++i) {
+    const bool stray = (expected[i] == Bench::kUnwritten) != (actual[i] == Bench::kUnwritten);
+    if (stray || !std::isfinite(actual[i])) return INFINITY;
+    error = std::max(error, std::fabs(double{actual[i]} - expected[i]));
+    largest = std::max(largest, std::fabs(double{expected[i]}));
+  }
+  return error / largest;
+}
+
+}  // namespace
+
+std::vector<CaseResult> self_test(Device& device) {
+  const std::unique_ptr<Device> reference = open_reference_device();
+  std::vector<CaseResult> results;
+  for (const auto& [name, body] : cases()) {
+    results.push_back({name, error_of(result_on(device, body), result_on(*reference, body))});
+  }
+  return results;
+}
+
+}  // namespace shardsmith
