@@ -28,7 +28,7 @@ if(nvcc_works AND SHARDSMITH_CUDART)
   set_target_properties(cuda_device PROPERTIES
     CUDA_STANDARD 17 CUDA_STANDARD_REQUIRED ON CUDA_VISIBILITY_PRESET hidden CUDA_RUNTIME_LIBRARY None)
   target_include_directories(cuda_device SYSTEM PRIVATE ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
-  # The runtime is named here because the addon's directory does not know CUDA. It loads the driver on first use.
+  # Named here, since the addon's directory does not know CUDA. It loads the driver on first use.
   target_link_libraries(cuda_device PRIVATE ${SHARDSMITH_CUDART} ${CMAKE_DL_LIBS} rt)
 else()
   message(STATUS "CUDA kernels: none")

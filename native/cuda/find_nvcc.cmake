@@ -13,7 +13,8 @@ function(probe_nvcc result)
     list(APPEND flags -ccbin $ENV{CUDAHOSTCXX})
   endif()
   execute_process(
-    COMMAND ${CMAKE_CUDA_COMPILER} ${flags} -std=c++17 -I${CMAKE_CURRENT_SOURCE_DIR}/.. -c ${probe} -o ${probe}.o
+    COMMAND ${CMAKE_CUDA_COMPILER} ${flags} -std=c++17 -I${CMAKE_CURRENT_SOURCE_DIR}/..
+      -c ${probe} -o ${probe}.o
     RESULT_VARIABLE status OUTPUT_VARIABLE output ERROR_VARIABLE output)
   if(status EQUAL 0)
     set(${result} TRUE PARENT_SCOPE)

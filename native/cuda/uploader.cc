@@ -19,7 +19,7 @@ Uploader::Uploader(cudaStream_t consumer, size_t ring_bytes, size_t band_bytes)
 }
 
 void Uploader::push(MatrixPtr matrix) {
-  if (!thread_.joinable()) thread_ = std::thread(&Uploader::work, this);
+  if (!thread_.joinable()) thread_ = std::thread([this] { work(); });
   const std::lock_guard lock(mutex_);
   queue_.push_back(std::move(matrix));
   changed_.notify_all();

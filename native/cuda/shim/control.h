@@ -15,7 +15,7 @@ struct Machine {
 
 // Work counts when it enters a stream.
 struct Counters {
-  size_t launches = 0, uploaded_bytes = 0, peak_memory = 0;
+  size_t launches = 0, uploaded_bytes = 0;
 };
 
 // Also sets the counters to zero.

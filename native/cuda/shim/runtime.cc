@@ -124,7 +124,6 @@ cudaError_t cudaMalloc(void** memory, size_t bytes) {
       return cudaErrorMemoryAllocation;
     }
     *memory = gpu.heap.allocate(bytes);
-    gpu.counters.peak_memory = std::max(gpu.counters.peak_memory, gpu.heap.used());
     return cudaSuccess;
   });
 }

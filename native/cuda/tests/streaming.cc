@@ -53,9 +53,9 @@ void runs_ahead_within_budget(Rig& rig, bool tested) {
   const size_t before = uploaded();
   const auto require_uploaded = [&](size_t bytes) {
     if (!tested) return;
-    while (uploaded() - before < bytes) std::this_thread::sleep_for(1ms);
+    for (int wait = 0; wait < 10000 && uploaded() - before < bytes; ++wait) std::this_thread::sleep_for(1ms);
     std::this_thread::sleep_for(20ms);
-    require(uploaded() - before == bytes, "the uploader stops when its ring is full");
+    require(uploaded() - before == bytes, "the uploader fills its ring, and stops there");
   };
   rig.device.expect(model);
   require_uploaded(budget.ahead);
@@ -153,23 +153,22 @@ void activations_evict_weights() {
   });
 }
 
-void reports_a_failed_read() {
-  const auto device = cuda::open_device(kWeightBytes);
+void reports_a_failed_read(Rig& rig, bool tested) {
   for (const bool expected : {true, false}) {
-    Rig rig(*device);
-    const Matrices model{rig.matrix(40, 33), rig.truncated_matrix(400, 33, true), rig.matrix(40, 33)};
-    const std::vector<Multiply> ops = rig.products(model);
-    if (expected) device->expect(model);
-    device->run(ops[0]);
-    for (int attempt = 0; attempt < 2; ++attempt) {
-      const Failure failure = thrown_by<Failure>([&] { device->run(ops[1]); });
+    const Matrices model{rig.matrix(400, 33), rig.truncated_matrix(400, 33, true), rig.matrix(400, 33)};
+    const Multiply first = rig.product({model[0]}), last = rig.product({model[2]});
+    Multiply failing = last;
+    failing.groups[0].matrix = model[1];
+    if (expected) rig.device.expect(model);
+    rig.device.run(first);
+    for (int attempt = 0; tested && attempt < 2; ++attempt) {
+      const Failure failure = thrown_by<Failure>([&] { rig.device.run(failing); });
       require(failure.kind == Failure::Kind::Truncated, "the failure is the reader's own");
     }
-    device->finish();
-    device->expect({model[1]});  // A failure is not reported if the matrix is never used.
-    device->finish();
+    rig.device.run(last);
+    rig.device.expect({model[1]});  // A failure is not reported if the matrix is never used.
+    rig.device.finish();
   }
-  compare(*device, uploads_each_once);
 }
 
 void refuses_a_row_wider_than_a_band() {
@@ -239,7 +238,7 @@ Tests streaming_tests() {
       {"reused matrices stay", against_reference(keeps_reused_matrices)},
       {"reused matrices stay as far as they fit", against_reference(keeps_what_fits)},
       {"activations evict weights", activations_evict_weights},
-      {"a failed read", reports_a_failed_read},
+      {"a failed read", against_reference(reports_a_failed_read)},
       {"a row wider than a band", refuses_a_row_wider_than_a_band},
       {"a lost GPU", survives_a_lost_gpu},
       {"calls from any thread", takes_calls_from_any_thread},
