@@ -21,7 +21,8 @@ find_package(Threads REQUIRED)
 add_library(core STATIC
   cpu/crc32.cc cpu/device.cc cpu/dispatch.cc cpu/reference.cc cpu/scalar.cc cpu/scalar_measures.cc cpu/workers.cc
   io/engine.cc io/files.cc io/job.cc io/matrix.cc io/runs.cc io/tile.cc
-  runtime/self_test.cc)
+  runtime/compare.cc runtime/self_test.cc runtime/session.cc runtime/session_experts.cc
+  runtime/session_measures.cc runtime/tally.cc)
 target_link_libraries(core PUBLIC Threads::Threads)
 
 # The vector kernels are one source, compiled once for each instruction set and chosen at run time.
@@ -41,12 +42,18 @@ endif()
 
 add_subdirectory(cuda)
 
+function(add_addon name cuda_library)
+  add_library(${name} SHARED ${ARGN} $<TARGET_OBJECTS:binding> ${CMAKE_JS_SRC})
+  set_target_properties(${name} PROPERTIES PREFIX "" SUFFIX ".node" LINKER_LANGUAGE CXX)
+  target_link_libraries(${name} PRIVATE ${cuda_library} core ${CMAKE_JS_LIB})
+endfunction()
+
 if(CMAKE_JS_VERSION)
-  add_library(shardsmith SHARED addon/module.cc addon/transfer.cc ${CMAKE_JS_SRC})
-  set_target_properties(shardsmith PROPERTIES PREFIX "" SUFFIX ".node")
-  target_include_directories(shardsmith SYSTEM PRIVATE ${CMAKE_JS_INC})
-  target_compile_definitions(shardsmith PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS)
-  target_link_libraries(shardsmith PRIVATE core ${CMAKE_JS_LIB})
+  add_library(binding OBJECT addon/module.cc addon/session.cc addon/transfer.cc)
+  target_include_directories(binding SYSTEM PRIVATE ${CMAKE_JS_INC})
+  target_compile_definitions(binding PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS)
+  add_addon(shardsmith cuda_device)
+  add_addon(shardsmith_shim cuda_shim_device EXCLUDE_FROM_ALL) # For tests: its "GPU" is the CPU shim.
 endif()
 
 # Needs no Node, so it can be cross-compiled and run under an emulator.

@@ -1,5 +1,7 @@
 #include "addon/module.h"
 
+#include "cuda/open.h"
+
 namespace shardsmith {
 
 const Kernels& kernels_named(Napi::Value name) {
@@ -21,6 +23,8 @@ Napi::Value instruction_sets(const Napi::CallbackInfo& info) {
 Napi::Object init(Napi::Env env, Napi::Object exports) {
   exports.Set("instructionSets", Napi::Function::New(env, instruction_sets));
   exports.Set("startTransfer", Napi::Function::New(env, start_transfer));
+  exports.Set("Session", session_class(env));
+  exports.Set("hasCudaKernels", has_cuda_kernels());
   return exports;
 }
 

@@ -13,4 +13,6 @@ const Kernels& kernels_named(Napi::Value name);
 // startTransfer(job) returns { done: Promise, bytesWritten(), cancel() }.
 Napi::Value start_transfer(const Napi::CallbackInfo& info);
 
+Napi::Function session_class(Napi::Env env);
+
 }  // namespace shardsmith

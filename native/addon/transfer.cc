@@ -1,51 +1,12 @@
 // Decodes a transfer job (src/addon/transfer.ts encodes it) and runs it off JavaScript's thread.
-#include <cmath>
 #include <memory>
-#include <stdexcept>
 
 #include "addon/module.h"
+#include "addon/values.h"
 #include "io/engine.h"
 
 namespace shardsmith {
 namespace {
-
-uint64_t to_count(double value) {
-  if (!(value >= 0 && value <= 0x1p53) || value != std::floor(value)) {
-    throw std::invalid_argument("invalid transfer job: a number is not a count");
-  }
-  return static_cast<uint64_t>(value);
-}
-
-uint64_t count_field(const Napi::Object& object, const char* key) {
-  return to_count(object.Get(key).As<Napi::Number>().DoubleValue());
-}
-
-// Reads a Float64Array of counts from front to back.
-class Table {
- public:
-  explicit Table(Napi::Value value) : array_(value.As<Napi::Float64Array>()) {
-    if (array_.TypedArrayType() != napi_float64_array) throw std::invalid_argument("expected a Float64Array");
-  }
-
-  bool done() const { return position_ == array_.ElementLength(); }
-
-  uint64_t count() {
-    if (done()) throw std::invalid_argument("invalid transfer job: a table ends inside a record");
-    return to_count(array_[position_++]);
-  }
-
-  Box box() { return Box{count(), count(), count(), count()}; }
-
-  DType dtype() {
-    const uint64_t code = count();
-    if (code >= kDTypeCount) throw std::invalid_argument("invalid transfer job: unknown type");
-    return static_cast<DType>(code);
-  }
-
- private:
-  Napi::Float64Array array_;
-  size_t position_ = 0;
-};
 
 File decode_file(const Napi::Value& value) {
   if (value.IsTypedArray()) {
@@ -53,7 +14,7 @@ File decode_file(const Napi::Value& value) {
     return {"", memory.Data(), memory.ByteLength(), true};
   }
   const Napi::Object file = value.As<Napi::Object>();
-  return {file.Get("path").As<Napi::String>(), nullptr, count_field(file, "size"),
+  return {file.Get("path").As<Napi::String>(), nullptr, to_count(file.Get("size")),
           file.Get("writable").ToBoolean()};
 }
 
@@ -61,11 +22,7 @@ Job decode_job(const Napi::Object& description) {
   Job job;
   const Napi::Array files = description.Get("files").As<Napi::Array>();
   for (uint32_t i = 0; i < files.Length(); ++i) job.files.push_back(decode_file(files.Get(i)));
-  for (Table table(description.Get("extents")); !table.done();) {
-    // Checksums are numbered from 1 in the table, where 0 means none.
-    job.extents.push_back({table.box(), table.count(), table.count(), table.count(), table.count(),
-                           static_cast<int64_t>(table.count()) - 1});
-  }
+  job.extents = to_extents(description.Get("extents"));
   for (Table table(description.Get("tasks")); !table.done();) {
     Task task{table.box(), table.dtype(), table.dtype(), job.tasks.empty() ? 0 : job.tasks.back().end};
     task.first_replica = task.first_source + table.count();
@@ -76,31 +33,10 @@ Job decode_job(const Napi::Object& description) {
   for (Table table(description.Get("checksums")); !table.done();)
     job.checksums.push_back({table.count(), table.count()});
   job.tolerate_drift = description.Get("tolerateDrift").ToBoolean();
-  job.threads = count_field(description, "threads");
-  job.buffer_bytes = count_field(description, "bufferBytes");
+  job.threads = to_count(description.Get("threads"));
+  job.buffer_bytes = to_count(description.Get("bufferBytes"));
   validate(job);
   return job;
-}
-
-template <class Element>
-Napi::Value to_typed_array(Napi::Env env, const std::vector<Element>& values) {
-  auto array = Napi::TypedArrayOf<Element>::New(env, values.size());
-  std::copy(values.begin(), values.end(), array.Data());
-  return array;
-}
-
-Napi::Value encode_failure(Napi::Env env, const Failure& failure) {
-  Napi::Object object = Napi::Object::New(env);
-  object.Set("kind", static_cast<int>(failure.kind));
-  object.Set("file", failure.file);
-  object.Set("errno", failure.error_number);
-  object.Set("task", failure.task);
-  object.Set("replica", failure.replica);
-  object.Set("row", failure.row);
-  object.Set("col", failure.col);
-  object.Set("value", failure.value);
-  object.Set("otherValue", failure.other_value);
-  return object;
 }
 
 class TransferWorker : public Napi::AsyncWorker {

@@ -15,6 +15,11 @@ class Bench {
  public:
   explicit Bench(Device& target) : device(target) {}
   ~Bench() {
+    try {
+      device.finish();  // After a failure it may still be reading this bench's matrices.
+    } catch (...) {
+      // The first failure is the one to report.
+    }
     for (void* memory : allocations_) device.release(memory);
   }
 
@@ -166,6 +171,7 @@ std::vector<std::pair<const char*, Body>> cases() {
       {"multiply fp32", multiply({19}, 45, 103, {F32}, kBias)},
       {"multiply bf16, deep", multiply({37}, 1051, 11, {BF16})},
       {"multiply fp16, many rows", multiply({311}, 19, 71, {F16}, kBias)},
+      {"multiply, wide and high", multiply({261}, 21, 263, {BF16}, kBias)},
       {"multiply transposed", multiply({67}, 35, 397, {BF16}, kTransposed)},
       {"multiply twice", multiply({2}, 33, 199, {F32}, kReused | kTransposed)},
       {"grouped multiply", multiply({1, 70, 9, 33, 2}, 41, 67, {BF16})},
@@ -183,6 +189,8 @@ std::vector<std::pair<const char*, Body>> cases() {
       {"RoPE on one pair", rotate(1, 1, 2)},
       {"attention", attend({71}, 0, kNoWindow, 2, 2, 10)},
       {"attention, grouped and batched", attend({5, 1, 21}, 0, kNoWindow, 6, 2, 35)},
+      {"attention, heads of 128", attend({35}, 0, kNoWindow, 2, 1, 128)},
+      {"attention, heads of 250", attend({33}, 3, kNoWindow, 1, 1, 250)},
       {"attention with a window", attend({37, 9}, 0, 4, 2, 1, 7)},
       {"attention over a cache", attend({1}, 531, kNoWindow, 3, 1, 130)},
       {"attention over a cache, with a window", attend({19}, 300, 263, 1, 1, 6)},

@@ -1,6 +1,8 @@
 import { createRequire } from "node:module";
 import { messageOf, present, ShardsmithError } from "../base/errors.js";
 import { packagePath } from "../base/package.js";
+import type { EncodedFailure } from "./job.js";
+import type { NativeSession } from "./steps.js";
 
 /** A job as `native/addon/transfer.cc` decodes it. */
 export interface EncodedJob {
@@ -14,11 +16,6 @@ export interface EncodedJob {
   readonly instructionSet: string;
 }
 
-/** `Failure` of `native/io/job.h`. */
-export type EncodedFailure = Readonly<
-  Record<"kind" | "file" | "errno" | "task" | "replica" | "row" | "col" | "value" | "otherValue", number>
->;
-
 export interface RunningJob {
   readonly done: Promise<{ crcs: Uint32Array; drift: Float32Array; failure?: EncodedFailure }>;
   bytesWritten(): number;
@@ -29,11 +26,21 @@ interface Addon {
   /** Those that this CPU can run, fastest first. */
   instructionSets(): string[];
   startTransfer(job: EncodedJob): RunningJob;
+  readonly Session: new (
+    instructionSet: string,
+    threads: number,
+    cuda: boolean,
+    holdBytes: number,
+  ) => NativeSession;
+  readonly hasCudaKernels: boolean;
 }
 
+/** SHARDSMITH_ADDON names another build, such as the one whose CUDA kernels run under the CPU shim. */
 export function loadAddon(): Addon {
   try {
-    return createRequire(import.meta.url)(packagePath("build/Release/shardsmith.node"));
+    return createRequire(import.meta.url)(
+      process.env.SHARDSMITH_ADDON || packagePath("build/Release/shardsmith.node"),
+    );
   } catch (error) {
     throw new ShardsmithError(
       "addon-missing",

@@ -1,9 +1,10 @@
 // The typed face of the tile engine in native/io/.
 import { cached, sum } from "../base/collections.js";
 import { FLOAT_TYPES, type FloatType } from "../base/dtype.js";
-import { damaged, interrupted, present, systemError, throwIfAborted } from "../base/errors.js";
+import { present, throwIfAborted } from "../base/errors.js";
 import type { FileRef, LocalFile } from "../io/files.js";
-import { type EncodedFailure, type EncodedJob, instructionSet, loadAddon } from "./load.js";
+import { type EncodedFailure, FAILURE_KINDS, fileFailure, supervise } from "./job.js";
+import { type EncodedJob, instructionSet, loadAddon } from "./load.js";
 
 export interface Box {
   readonly row: number;
@@ -60,36 +61,24 @@ export interface TransferResult {
   readonly drift: Float32Array;
 }
 
-const POLL_MS = 100;
-
 export async function transfer(tasks: readonly Task[], options: TransferOptions): Promise<TransferResult> {
   throwIfAborted(options.signal);
   const { job, checksums } = encode(tasks, options);
   const running = loadAddon().startTransfer(job);
-
-  // A callback that throws must not leave threads writing behind the caller's back.
-  const callbackErrors: unknown[] = [];
-  const report = (): void => {
-    try {
-      options.onBytesWritten?.(running.bytesWritten());
-    } catch (error) {
-      callbackErrors.push(error);
-      running.cancel();
-    }
-  };
-  const poll = setInterval(report, POLL_MS);
-  options.signal?.addEventListener("abort", running.cancel);
-  const { crcs, drift, failure } = await running.done.finally(() => {
-    clearInterval(poll);
-    options.signal?.removeEventListener("abort", running.cancel);
-  });
-  if (!failure) report();
-  if (callbackErrors.length > 0) throw callbackErrors[0];
+  const { crcs, drift, failure } = await supervise(running, options.signal, () =>
+    options.onBytesWritten?.(running.bytesWritten()),
+  );
   if (failure) throw decodeFailure(failure, job, options);
   return { crcs: new Map(checksums.map((range, i) => [range, present(crcs[i])])), drift };
 }
 
 const EXTENT_FIELDS = 9;
+
+/** As native/addon/values.h reads it. */
+export function extentRecord(extent: Extent<FileRef>, file: number, checksum: number): number[] {
+  const { row, col, rows, cols, offset, rowStride, colStride } = extent;
+  return [row, col, rows, cols, file, offset, rowStride, colStride, checksum];
+}
 
 function encode(
   tasks: readonly Task[],
@@ -103,10 +92,10 @@ function encode(
   let end = 0;
 
   const add = <F extends FileRef>(extent: Extent<F>, describe: (file: F) => (typeof files)[number]): void => {
-    const { row, col, rows, cols, offset, rowStride, colStride, checksum } = extent;
+    const { checksum } = extent;
     const file = cached(fileNumbers, extent.file, () => files.push(describe(extent.file)) - 1);
     const range = checksum ? cached(checksumNumbers, checksum, () => checksumNumbers.size + 1) : 0;
-    extents.set([row, col, rows, cols, file, offset, rowStride, colStride, range], end);
+    extents.set(extentRecord(extent, file, range), end);
     end += EXTENT_FIELDS;
   };
   const readable = ({ path, size }: LocalFile): (typeof files)[number] => ({ path, size, writable: false });
@@ -138,14 +127,11 @@ function encode(
   return { job, checksums };
 }
 
-const FAILURE_KINDS = ["cancelled", "system", "truncated", "replica", "overflow"] as const;
-
 function decodeFailure(failure: EncodedFailure, job: EncodedJob, options: TransferOptions): Error {
-  const kind = present(FAILURE_KINDS[failure.kind]);
   const file = job.files[failure.file];
-  const path = file && "path" in file ? file.path : "memory";
-  if (kind === "cancelled") return interrupted();
-  if (kind === "system") return systemError(failure.errno, path);
-  if (kind === "truncated") return damaged(path, "was truncated while it was being read");
-  return options.explain({ ...failure, kind });
+  const kind = FAILURE_KINDS[failure.kind] === "replica" ? "replica" : "overflow";
+  return (
+    fileFailure(failure, file && "path" in file ? file.path : undefined) ??
+    options.explain({ ...failure, kind })
+  );
 }

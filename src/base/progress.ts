@@ -1,6 +1,6 @@
 export interface Progress {
   /** More phases may be added. */
-  readonly phase: "download" | "convert";
+  readonly phase: "download" | "convert" | "compare" | "run";
   /** What is being worked on, where the phase has several parts. */
   readonly item?: string;
   readonly bytesDone: number;

@@ -1,10 +1,11 @@
 import { spawnSync } from "node:child_process";
 import { availableParallelism } from "node:os";
 import { instructionSet, loadAddon } from "../addon/load.js";
-import { ShardsmithError } from "../base/errors.js";
+import { messageOf, ShardsmithError } from "../base/errors.js";
 import { packagePath, packageVersion } from "../base/package.js";
 import { hubSettings } from "../io/hub-settings.js";
 import { loadFamilies } from "../mapping/load.js";
+import { withSession } from "../runtime/device.js";
 import type { Outcome } from "./program.js";
 import { table } from "./terminal.js";
 
@@ -15,6 +16,15 @@ function buildAddon(): void {
   });
   if (status !== 0)
     throw new ShardsmithError("addon-missing", "The addon could not be built; the cause is above.");
+}
+
+async function probeCuda(): Promise<{ built: boolean; device: string | null; problem: string | null }> {
+  const built = loadAddon().hasCudaKernels;
+  return withSession("cuda", { threads: 1 }, [], async ({ device }) => ({
+    built,
+    device: device.name,
+    problem: null,
+  })).catch((error) => ({ built, device: null, problem: messageOf(error) }));
 }
 
 /** Throws if something that a conversion needs does not work. */
@@ -29,6 +39,7 @@ export async function doctor(build: boolean): Promise<Outcome> {
     cores: availableParallelism(),
     instructionSet: instructionSet(),
     instructionSets: loadAddon().instructionSets(),
+    cuda: await probeCuda(),
     families: (await loadFamilies()).map(({ name }) => name),
     hub: { endpoint, cache, offline, hasToken: token !== undefined },
   };
@@ -38,6 +49,7 @@ export async function doctor(build: boolean): Promise<Outcome> {
       "native addon",
       `loads, and uses ${result.instructionSet} (this CPU runs ${result.instructionSets.join(", ")})`,
     ],
+    ["CUDA", result.cuda.device ? `${result.cuda.device} passes the self-test` : String(result.cuda.problem)],
     ["families", result.families.join(", ")],
     ["Hub", `${offline ? "offline" : endpoint}, ${token ? "with" : "without"} a token, cache in ${cache}`],
   ]);

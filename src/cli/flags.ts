@@ -25,6 +25,10 @@ function addOverride(text: string, earlier: Config = {}): Config {
   return { ...earlier, [key.trim()]: parseValue(value.trim()) };
 }
 
+const decimalOrText = (text: string): number | string =>
+  text.trim() === "" || Number.isNaN(Number(text)) ? text : Number(text);
+const measured = (flags: string, description: string): Option =>
+  new Option(flags, description).argParser(decimalOrText);
 const counted = (flags: string, description: string): Option =>
   new Option(flags, description).argParser(numberOrText);
 const group = (heading: string, options: Option[]): Option[] =>
@@ -34,6 +38,18 @@ export const jsonFlag = (): Option =>
   new Option("--json", "print one JSON document on stdout, on failure too");
 export const mappingFlag = (): Option =>
   new Option("--mapping <file>", "a YAML file that describes a family of your own");
+
+const replicasFlag = (): Option =>
+  new Option("--replicas <mode>", "check (the default) that copies of a tensor agree, or take the first");
+const deviceFlag = (): Option =>
+  new Option("--device <device>", "where models run: auto (the default), cpu or cuda");
+const reportFlag = (): Option =>
+  new Option("--report <file>", "write the verdict as JUnit (.xml) or Markdown (.md)");
+const runFlags = (): Option[] => [
+  deviceFlag(),
+  counted("--threads <n>", "threads that compute (default: the cores, up to 64)"),
+  jsonFlag(),
+];
 
 export const sourceFlags = (): Option[] =>
   group("Source:", [
@@ -67,8 +83,11 @@ export const convertFlags = (): Option[] => [
     new Option("--max-shard-size <size>", "the most weights in one data file (default: 5GB)"),
   ]),
   ...sourceFlags(),
-  ...group("Source:", [
-    new Option("--replicas <mode>", "check (the default) that copies of a tensor agree, or take the first"),
+  ...group("Source:", [replicasFlag()]),
+  ...group("Check:", [
+    new Option("--verify", "verify the output against SRC, and publish it only if it passes"),
+    deviceFlag(),
+    reportFlag(),
   ]),
   ...group("Run:", [
     new Option("--dry-run", "plan and list the files, but write nothing"),
@@ -76,5 +95,46 @@ export const convertFlags = (): Option[] => [
     counted("--threads <n>", "threads that move weights (default: the cores, up to 16)"),
     new Option("--max-memory <size>", "the most that buffers for weights may take (default: 96MiB)"),
     jsonFlag(),
+  ]),
+];
+
+export const verifyFlags = (): Option[] => [
+  ...group("Check:", [
+    new Option("--reference <file>", "compare A with recorded logits: safetensors with input_ids and logits"),
+    measured(
+      "--tolerance <x>",
+      "the limit on the reference's logits, or on each step's normalised squared error",
+    ),
+    new Option("--no-run", "compare only configs and weights"),
+    counted("--ep <n>", "the expert-parallel size for the overload factor (default: as stored)"),
+    reportFlag(),
+  ]),
+  ...group("Input:", [
+    new Option("--prompt <text>", "run this text (default: seeded tokens)"),
+    new Option("--data <file>", "run this file of text or JSON Lines"),
+    counted("--tokens <n>", "how many tokens to run (default: 128 seeded, or up to 2048 given)"),
+    counted("--seed <n>", "the seed of the tokens (default: 0)"),
+  ]),
+  ...sourceFlags(),
+  ...group("Source:", [replicasFlag()]),
+  ...group("Run:", runFlags()),
+];
+
+export const generateFlags = (): Option[] => [
+  ...group("Text:", [
+    new Option("--prompt <text>", "the text to continue"),
+    counted("--max-new-tokens <n>", "the most tokens to add (default: 64)"),
+    measured("--temperature <x>", "sample at this temperature (default: 0, which is greedy)"),
+    counted("--top-k <n>", "sample among the n likeliest tokens"),
+    measured("--top-p <x>", "sample among the likeliest tokens that make up this share"),
+    counted("--seed <n>", "the seed of the sampling (default: 0)"),
+  ]),
+  ...sourceFlags(),
+  ...group("Run:", [
+    new Option(
+      "--max-memory <size>",
+      "weights kept in memory between tokens (default: half of what is free)",
+    ),
+    ...runFlags(),
   ]),
 ];

@@ -3,10 +3,10 @@ import { Command, CommanderError, Option } from "commander";
 import { asShardsmithError, ShardsmithError } from "../base/errors.js";
 import { packageVersion } from "../base/package.js";
 import type { Supervision } from "../base/progress.js";
-import type { ConvertOptions, InspectOptions } from "../index.js";
-import { convertFlags, jsonFlag, mappingFlag, sourceFlags } from "./flags.js";
+import type { ConvertOptions, GenerateOptions, InspectOptions, VerifyOptions } from "../index.js";
+import { convertFlags, generateFlags, jsonFlag, mappingFlag, sourceFlags, verifyFlags } from "./flags.js";
 import { ProgressDisplay } from "./progress.js";
-import { describeConversion, describeFamilies, describeInspection } from "./reports.js";
+import { describeConversion, describeFamilies, describeInspection, describeVerification } from "./reports.js";
 import { printable, printError, printNotice } from "./terminal.js";
 
 /** What a command found: the JSON document, and the same for people. */
@@ -15,14 +15,15 @@ export interface Outcome {
   readonly lines: readonly string[];
 }
 
-type Job = (supervision: Supervision) => Promise<Outcome>;
+/** `stream` prints a part of the result at once. */
+type Job = (supervision: Supervision, stream: (text: string) => void) => Promise<Outcome>;
 type Flags<Options> = Options & { json?: boolean };
 
-const [SUCCESS, NOT_DONE] = [0, 2];
+const [SUCCESS, DIFFERENT, NOT_DONE] = [0, 1, 2];
 
 function define(choose: (job: Job) => void): Command {
   const program = new Command("shardsmith")
-    .description("Converts and reshards model checkpoints, at disk speed and in fixed memory.")
+    .description("Converts, reshards and verifies model checkpoints, at disk speed and in fixed memory.")
     .version(packageVersion())
     .configureOutput({ outputError: () => undefined })
     .exitOverride();
@@ -38,10 +39,37 @@ function define(choose: (job: Job) => void): Command {
     convertFlags(),
   ).action((source: string, destination: string, { json, ...options }: Flags<ConvertOptions>) =>
     choose(async (supervision) => {
-      const { convert } = await import("../convert/convert.js");
+      const { convert } = await import("../verify/convert.js");
       const result = await convert(source, destination, { ...options, ...supervision });
       return { result, lines: describeConversion(result, process.uptime()) };
     }),
+  );
+  command(
+    "verify <A> [B]",
+    "compare two checkpoints by running them, or one with recorded logits",
+    verifyFlags(),
+  ).action((a: string, b: string | undefined, { json, ...options }: Flags<VerifyOptions>) =>
+    choose(async (supervision) => {
+      const result = await (await import("../verify/verify.js")).verify(a, b, { ...options, ...supervision });
+      return { result, lines: describeVerification(result) };
+    }),
+  );
+  command("generate <SRC>", "continue a prompt with a checkpoint of any format", generateFlags()).action(
+    (source: string, { json, ...options }: Flags<GenerateOptions>) =>
+      choose(async (supervision, stream) => {
+        const { generate } = await import("../verify/generate.js");
+        let unprinted = options.prompt; // Held back until there is more, so that a refusal prints no result.
+        const onText = (text: string): void => {
+          stream(unprinted + text);
+          unprinted = "";
+        };
+        const result = await generate(source, {
+          ...options,
+          ...supervision,
+          onText: json ? undefined : onText,
+        });
+        return { result, lines: [options.prompt] };
+      }),
   );
   command("inspect <SRC>", "show a checkpoint's format, family, layout and sizes", [
     new Option("--tensors", "list the stored tensors too"),
@@ -89,12 +117,22 @@ function parse(argv: readonly string[]): Job | undefined {
 }
 
 /** The first signal stops the job and lets it clean up. A second one ends the process at once. */
-async function supervise(job: Job): Promise<Outcome> {
+async function supervise(job: Job): Promise<Outcome & { streamed: boolean }> {
   const stop = new AbortController();
   for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => stop.abort());
   const display = new ProgressDisplay(process.stderr);
+  let streamed = false;
+  const stream = (text: string): void => {
+    display.clear();
+    process.stdout.write(printable(text));
+    streamed = true;
+  };
   try {
-    return await job({ signal: stop.signal, onProgress: (progress) => display.update(progress) });
+    const outcome = await job(
+      { signal: stop.signal, onProgress: (progress) => display.update(progress) },
+      stream,
+    );
+    return { ...outcome, streamed };
   } finally {
     display.clear();
   }
@@ -108,11 +146,12 @@ export async function run(argv: readonly string[]): Promise<number> {
   try {
     const job = parse(argv);
     if (!job) return SUCCESS;
-    const { result, lines } = await supervise(job);
+    const { result, lines, streamed } = await supervise(job);
+    if (streamed) process.stdout.write("\n");
     for (const notice of result.notices ?? []) printNotice(notice);
     if (json) printJson(result);
-    else process.stdout.write(`${printable(lines.join("\n"))}\n`);
-    return result.ok ? SUCCESS : NOT_DONE;
+    else if (!streamed) process.stdout.write(`${printable(lines.join("\n"))}\n`);
+    return result.ok ? SUCCESS : DIFFERENT;
   } catch (thrown) {
     const { code, message, problems, cause } = asShardsmithError(thrown);
     printError(message);

@@ -2,7 +2,8 @@
 import { groupBy, sum } from "../base/collections.js";
 import { abridge, formatBytes, formatShape, plural } from "../base/text.js";
 import type { FamilyListing } from "../convert/inspect.js";
-import type { ConvertResult, Inspection } from "../index.js";
+import type { ConvertResult, Inspection, Verification } from "../index.js";
+import { checksOf, layerTable, verdictOf } from "../verify/checks.js";
 import { table } from "./terminal.js";
 
 function describeLayout({
@@ -34,13 +35,15 @@ function describeLeftOut(leftOut: Inspection["leftOut"]): string[] {
   });
 }
 
+function describeSide({ format, layout, dtype }: Pick<Inspection, "format" | "layout" | "dtype">): string {
+  return `${format} (${describeLayout(layout)}, ${dtype})`;
+}
+
 export function describeConversion(result: ConvertResult, seconds: number): string[] {
-  const { source, target, files, dryRun } = result;
-  const side = ({ format, layout, dtype }: Omit<typeof target, "path">): string =>
-    `${format} (${describeLayout(layout)}, ${dtype})`;
+  const { source, target, files, dryRun, verification } = result;
   const total = `${plural(files.length, "file")}, ${formatBytes(result.bytes)}`;
   return [
-    `${source.family ?? "Model"}, ${plural(source.parameters, "parameter")}: ${side(source)} → ${side(target)}`,
+    `${source.family ?? "Model"}, ${plural(source.parameters, "parameter")}: ${describeSide(source)} → ${describeSide(target)}`,
     ...(dryRun
       ? table(
           files.map(({ name, bytes }) => [name, formatBytes(bytes)]),
@@ -48,11 +51,39 @@ export function describeConversion(result: ConvertResult, seconds: number): stri
         )
       : []),
     ...describeLeftOut(result.leftOut),
+    ...(verification ? [...describeChecks(verification, !result.ok), verdictOf(verification)] : []),
     dryRun
       ? `Would write ${target.path}: ${total}. Nothing was written.`
-      : `Wrote ${target.path}: ${total}, in ${seconds.toFixed(1)} s.`,
-    ...(result.flagsFile && !dryRun ? [`Megatron's flags for this model are in ${result.flagsFile}`] : []),
+      : result.ok
+        ? `Wrote ${target.path}: ${total}, in ${seconds.toFixed(1)} s.`
+        : `${target.path} was not written.`,
+    ...(result.flagsFile && result.ok && !dryRun
+      ? [`Megatron's flags for this model are in ${result.flagsFile}`]
+      : []),
   ];
+}
+
+export function describeVerification(result: Verification): string[] {
+  const { a, b, device } = result;
+  return [
+    `A: ${a.path}, ${describeSide(a)}`,
+    ...(b ? [`B: ${b.path}, ${describeSide(b)}`] : []),
+    `${a.family ?? "Model"}, ${plural(a.parameters, "parameter")}, on ${device.kind} (${device.name})`,
+    "",
+    ...describeChecks(result, true),
+    "",
+    verdictOf(result),
+  ];
+}
+
+function describeChecks(result: Verification, withLayers: boolean): string[] {
+  return checksOf(result).flatMap(({ name, status, summary, details }) => [
+    `${name.padEnd(11)}${(status === "failed" ? "FAILED" : status).padEnd(10)}${summary}`,
+    ...details.map((detail) => `  ${detail}`),
+    ...(withLayers && name === "execution" && result.execution
+      ? table(layerTable(result.execution), "  ")
+      : []),
+  ]);
 }
 
 export function describeInspection(found: Inspection): string[] {

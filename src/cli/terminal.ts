@@ -1,7 +1,7 @@
 /** Names come from files, so control characters in them are shown and not obeyed. */
 export function printable(text: string): string {
   return text.replace(
-    /[^\P{Cc}\n]/gu,
+    /[^\P{Cc}\n\t]/gu,
     (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, "0")}`,
   );
 }

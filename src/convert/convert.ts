@@ -2,18 +2,19 @@ import { join } from "node:path";
 import { instructionSet } from "../addon/load.js";
 import { sum, unique } from "../base/collections.js";
 import type { FloatType } from "../base/dtype.js";
-import { coded, ShardsmithError } from "../base/errors.js";
+import { ShardsmithError } from "../base/errors.js";
 import { abridge, plural } from "../base/text.js";
-import type { FormatName, LeftOut } from "../formats/format.js";
+import type { Checkpoint, FormatName, LeftOut } from "../formats/format.js";
 import type { Layout } from "../layout/grid.js";
 import { checkDestination, type Destination, protectInputs, publish, spaceProblem } from "./destination.js";
 import { type Drift, execute } from "./execute.js";
-import { CONVERT_RULES, type ConvertOptions, checkOptions } from "./options.js";
+import type { WriteOptions } from "./options.js";
 import { planConversion } from "./plan.js";
 import { type CheckpointSummary, openSource, type Source, summarize } from "./source.js";
 
-export interface ConvertResult {
-  readonly ok: true;
+export interface Conversion {
+  /** False if the output was rejected, and so not published. */
+  readonly ok: boolean;
   readonly dryRun: boolean;
   readonly source: CheckpointSummary;
   readonly target: {
@@ -32,49 +33,55 @@ export interface ConvertResult {
   readonly notices: readonly string[];
 }
 
-/** Converts the checkpoint at `source` (a folder, a file or a Hub id) into the new folder `destination`. */
-export function convert(
+/** Is told of the source before anything is written. Its answer judges the finished output in its staging folder. */
+export type Gate = (source: Checkpoint) => (folder: string) => Promise<boolean>;
+
+/** The options are valid. */
+export async function runConversion(
   source: string,
   destination: string,
-  options: ConvertOptions,
-): Promise<ConvertResult> {
-  return coded(async () => {
-    checkOptions({ SRC: source, DST: destination }, options, CONVERT_RULES);
-    const { dryRun = false, overwrite = false } = options;
-    const notices: string[] = [];
-    if (!dryRun) instructionSet(); // Fails now, and not after a download, if the addon is missing.
-    const place = await checkDestination(destination, overwrite);
-    const opened = await openSource(source, options, notices);
-    await protectSource(place, opened, options);
-    const plan = await planConversion(opened, options, notices);
+  options: WriteOptions,
+  gate?: Gate,
+): Promise<Conversion> {
+  const { dryRun = false, overwrite = false } = options;
+  const notices: string[] = [];
+  if (!dryRun) instructionSet(); // Fails now, and not after a download, if the addon is missing.
+  const place = await checkDestination(destination, overwrite);
+  const opened = await openSource(source, options, notices);
+  await protectSource(place, opened, options);
+  const plan = await planConversion(opened, options, notices);
 
-    const files = plan.output.files.map(({ name, size }) => ({ name, bytes: size }));
-    const bytes = sum(files.map((file) => file.bytes));
-    const shortage = await spaceProblem(place, bytes);
-    if (shortage && !dryRun) throw new ShardsmithError("disk-full", shortage);
-    if (shortage) notices.push(shortage);
+  const files = plan.output.files.map(({ name, size }) => ({ name, bytes: size }));
+  const bytes = sum(files.map((file) => file.bytes));
+  const shortage = await spaceProblem(place, bytes);
+  if (shortage && !dryRun) throw new ShardsmithError("disk-full", shortage);
+  if (shortage) notices.push(shortage);
 
-    const drift = dryRun ? [] : await publish(place, (folder) => execute(plan, folder, options));
-    if (drift.length > 0) notices.push(describeDrift(drift));
-    return {
-      ok: true,
-      dryRun,
-      source: summarize(plan.source),
-      target: { format: options.to, path: destination, layout: plan.layout, dtype: plan.dtype },
-      files,
-      bytes,
-      flagsFile: plan.output.flagsFile && join(destination, plan.output.flagsFile),
-      leftOut: plan.source.leftOut,
-      drift,
-      notices: unique(notices),
-    };
+  const accepts = gate?.(plan.source);
+  const write = async (folder: string): Promise<{ drift: Drift[]; ok: boolean }> => ({
+    drift: await execute(plan, folder, options),
+    ok: (await accepts?.(folder)) ?? true,
   });
+  const { drift, ok } = dryRun ? { drift: [], ok: true } : await publish(place, write);
+  if (drift.length > 0) notices.push(describeDrift(drift));
+  return {
+    ok,
+    dryRun,
+    source: summarize(plan.source),
+    target: { format: options.to, path: destination, layout: plan.layout, dtype: plan.dtype },
+    files,
+    bytes,
+    flagsFile: plan.output.flagsFile && join(destination, plan.output.flagsFile),
+    leftOut: plan.source.leftOut,
+    drift,
+    notices: unique(notices),
+  };
 }
 
 function protectSource(
   place: Destination,
   { location, checkpoint }: Source,
-  options: ConvertOptions,
+  options: WriteOptions,
 ): Promise<void> {
   const assets = [...checkpoint.assets.values()].flatMap((asset) =>
     typeof asset === "string" ? [] : [asset.path],

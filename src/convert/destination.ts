@@ -32,7 +32,8 @@ export interface Destination {
 }
 
 const refusal = (message: string): ShardsmithError => new ShardsmithError("bad-destination", message);
-const isWithin = (path: string, folder: string): boolean => join(path, sep).startsWith(join(folder, sep));
+export const isWithin = (path: string, folder: string): boolean =>
+  join(path, sep).startsWith(join(folder, sep));
 
 /** Like realpath, for a path whose end need not exist. */
 async function resolveLinks(path: string, hops = 0): Promise<string> {
@@ -112,8 +113,8 @@ export async function spaceProblem(
   return `${label} needs ${formatBytes(bytes)}, but its disk has only ${formatBytes(bavail * bsize)} free. Free some space or write elsewhere.`;
 }
 
-/** Lets `write` fill a folder beside the destination, then puts it in place. On any failure nothing is left. */
-export async function publish<T>(
+/** Lets `write` fill a folder beside the destination, and puts it in place if it is `ok`. Otherwise nothing is left. */
+export async function publish<T extends { readonly ok: boolean }>(
   destination: Destination,
   write: (folder: string) => Promise<T>,
 ): Promise<T> {
@@ -121,17 +122,23 @@ export async function publish<T>(
   const beside = (kind: string): string =>
     join(dirname(path), `.${basename(path).slice(0, 48)}.${kind}-${randomBytes(4).toString("hex")}`);
   const staging = beside("partial");
+  let published = false;
   try {
     await mkdir(staging, { recursive: true });
     const result = await write(staging);
-    await moveIntoPlace(staging, destination, beside("replaced"));
+    if (result.ok) await moveIntoPlace(staging, destination, beside("replaced"));
+    published = result.ok;
     return result;
-  } catch (error) {
-    await rm(staging, { recursive: true, force: true });
-    for (let made = dirname(path); made !== anchor; made = dirname(made))
-      await rmdir(made).catch(() => undefined);
-    throw error;
+  } finally {
+    if (!published) await discard(staging, anchor);
   }
+}
+
+/** Removes the folders that were made for it too. */
+async function discard(staging: string, anchor: string): Promise<void> {
+  await rm(staging, { recursive: true, force: true });
+  for (let made = dirname(staging); made !== anchor; made = dirname(made))
+    await rmdir(made).catch(() => undefined);
 }
 
 async function moveIntoPlace(

@@ -1,9 +1,10 @@
 import { unique } from "../base/collections.js";
 import { coded } from "../base/errors.js";
+import { checkOptions } from "../base/rules.js";
 import type { Checkpoint, LeftOut } from "../formats/format.js";
 import { loadFamilies } from "../mapping/load.js";
 import type { ModelSpec } from "../model/spec.js";
-import { checkOptions, INSPECT_RULES, type InspectOptions, SOURCE_RULES } from "./options.js";
+import { INSPECT_RULES, type InspectOptions, SOURCE_RULES } from "./options.js";
 import { type CheckpointSummary, openSource, summarize } from "./source.js";
 
 export interface TensorListing {

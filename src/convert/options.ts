@@ -1,9 +1,19 @@
 // The options of the library and the command line, which have the same names, and their checks.
 import { availableParallelism } from "node:os";
 import { FLOAT_TYPES, type FloatType } from "../base/dtype.js";
-import { refuseIfAny } from "../base/errors.js";
 import type { Supervision } from "../base/progress.js";
-import { parseBytes, suggestion } from "../base/text.js";
+import {
+  bytesOf,
+  CALLBACK,
+  FLAG,
+  oneOf,
+  type Rules,
+  required,
+  rule,
+  sizeFrom,
+  TEXT,
+  upTo,
+} from "../base/rules.js";
 import { isConfig, isCount } from "../base/values.js";
 import { FORMAT_NAMES, type FormatName } from "../formats/format.js";
 import type { Layout } from "../layout/grid.js";
@@ -48,7 +58,7 @@ export interface TensorOptions extends SourceOptions {
   readonly maxMemory?: Size | undefined;
 }
 
-export interface ConvertOptions extends TensorOptions {
+export interface WriteOptions extends TensorOptions {
   readonly dryRun?: boolean | undefined;
   readonly overwrite?: boolean | undefined;
 }
@@ -58,26 +68,7 @@ export interface InspectOptions extends SourceOptions {
   readonly tensors?: boolean | undefined;
 }
 
-interface Rule {
-  readonly expected: string;
-  readonly accepts: (value: unknown) => boolean;
-}
-
-const rule = (expected: string, accepts: Rule["accepts"]): Rule => ({ expected, accepts });
-const oneOf = (...choices: readonly string[]): Rule =>
-  rule(`one of ${choices.join(", ")}`, (value) => choices.includes(value as string));
-const upTo = (most: number): Rule =>
-  rule(`a whole number from 1 to ${most}`, (value) => isCount(value) && value >= 1 && value <= most);
-const sizeFrom = (least: string): Rule =>
-  rule(
-    `a size such as 5GB or 512MiB, at least ${least}`,
-    (value) => (bytesOf(value) ?? -1) >= (bytesOf(least) ?? 0),
-  );
-const TEXT = rule("text", (value) => typeof value === "string" && value !== "");
-const FLAG = rule("true or false", (value) => typeof value === "boolean");
-const PARALLEL_SIZE = upTo(4096);
-
-type Rules<Options> = Readonly<Record<keyof Options, Rule>>;
+export const PARALLEL_SIZE = upTo(4096);
 
 export const SOURCE_RULES: Rules<SourceOptions> = {
   iteration: rule('a whole number or "release"', (value) => isCount(value) || value === "release"),
@@ -87,12 +78,12 @@ export const SOURCE_RULES: Rules<SourceOptions> = {
   assets: TEXT,
   drop: rule("a list of globs", (value) => Array.isArray(value) && value.every(TEXT.accepts)),
   signal: rule("an AbortSignal", (value) => value instanceof AbortSignal),
-  onProgress: rule("a function", (value) => typeof value === "function"),
+  onProgress: CALLBACK,
 };
 
 export const TENSOR_RULES: Rules<TensorOptions> = {
   ...SOURCE_RULES,
-  to: oneOf(...FORMAT_NAMES),
+  to: required(oneOf(...FORMAT_NAMES)),
   tp: PARALLEL_SIZE,
   pp: PARALLEL_SIZE,
   vpp: PARALLEL_SIZE,
@@ -109,35 +100,8 @@ export const TENSOR_RULES: Rules<TensorOptions> = {
   maxMemory: sizeFrom("16KiB"),
 };
 
-export const CONVERT_RULES: Rules<ConvertOptions> = { ...TENSOR_RULES, dryRun: FLAG, overwrite: FLAG };
+export const WRITE_RULES: Rules<WriteOptions> = { ...TENSOR_RULES, dryRun: FLAG, overwrite: FLAG };
 export const INSPECT_RULES: Rules<InspectOptions> = { ...SOURCE_RULES, tensors: FLAG };
-
-const flagOf = (key: string): string => `--${key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
-
-/** `paths` are the positional arguments, by the names that messages give them. */
-export function checkOptions(
-  paths: Record<string, unknown>,
-  options: object | undefined,
-  rules: Record<string, Rule>,
-): void {
-  const given = Object.entries(options ?? {}).filter(([, value]) => value !== undefined);
-  const absent = Object.keys(paths).filter((name) => !TEXT.accepts(paths[name]));
-  const problems = given.flatMap(([key, value]) => {
-    const found = Object.hasOwn(rules, key) ? rules[key] : undefined;
-    if (!found) return [`There is no option ${key}.${suggestion(key, Object.keys(rules))}`];
-    return found.accepts(value) ? [] : [`${flagOf(key)} must be ${found.expected}, not ${String(value)}.`];
-  });
-  if (rules.to && !given.some(([key]) => key === "to"))
-    problems.push(`--to is required: ${rules.to.expected}.`);
-  refuseIfAny("bad-option", "The options are not valid:", [
-    ...absent.map((name) => `${name} must be a path.`),
-    ...problems,
-  ]);
-}
-
-function bytesOf(size: unknown): number | undefined {
-  return typeof size === "string" ? parseBytes(size) : isCount(size) ? size : undefined;
-}
 
 export function maxShardSizeOf(options: TensorOptions): number {
   return bytesOf(options.maxShardSize) ?? 5e9;

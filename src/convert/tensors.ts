@@ -4,9 +4,10 @@ import { transfer } from "../addon/transfer.js";
 import { product, range } from "../base/collections.js";
 import { byteSize, type FloatType } from "../base/dtype.js";
 import { coded, present, ShardsmithError, throwIfAborted } from "../base/errors.js";
+import { checkOptions } from "../base/rules.js";
 import type { PlannedTensor } from "../formats/format.js";
 import { type Chunk, denseStrides, extentsOf, indicesIn, sizeOf } from "../layout/storage.js";
-import { checkOptions, engineOptionsOf, TENSOR_RULES, type TensorOptions } from "./options.js";
+import { engineOptionsOf, TENSOR_RULES, type TensorOptions } from "./options.js";
 import { explainFault, type Plan, planConversion, taskFor } from "./plan.js";
 import { openSource } from "./source.js";
 

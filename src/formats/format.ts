@@ -7,12 +7,14 @@ import type { OutputFile } from "../containers/output.js";
 import type { Folder } from "../io/folder.js";
 import type { Location } from "../io/locate.js";
 import type { Layout } from "../layout/grid.js";
+import type { Matrix } from "../layout/matrix.js";
 import type { Slot } from "../layout/placement.js";
 import type { StoredTensor, TensorExtent, TensorHeader } from "../layout/storage.js";
 import type { Family } from "../mapping/load.js";
 import type { Site } from "../mapping/slots.js";
 import type { LogicalModel, LogicalTensor } from "../model/roles.js";
 import type { SpecField } from "../model/spec.js";
+import type { Adapter } from "../runtime/adapter.js";
 import type { Assets } from "./assets.js";
 
 export const FORMAT_NAMES = ["hf", "megatron", "megatron-torch"] as const;
@@ -36,6 +38,11 @@ export interface Weight {
   readonly dtype: FloatType;
   readonly sources: readonly TensorExtent[];
   readonly replicas: readonly TensorExtent[];
+}
+
+export function matrixOf(weights: Checkpoint["weights"], tensor: LogicalTensor): Matrix {
+  const { dtype, sources } = present(weights.get(tensor));
+  return { rows: tensor.rows, cols: tensor.cols, dtype, extents: sources };
 }
 
 /** Something of the source that is not converted. */
@@ -71,6 +78,10 @@ export interface Checkpoint {
   readonly originOf: (field: SpecField) => string;
   /** The `--set` that makes the head a tensor of its own. */
   readonly untieHint: string;
+  /** Nothing told where the real tokens end, so the vocabulary may include padding. */
+  readonly mayBePadded: boolean;
+  /** Runs it as it is stored. Throws if that cannot be done. */
+  adapter(): Adapter;
 }
 
 export interface WriteRequest {
@@ -103,6 +114,7 @@ export interface Output {
 
 export interface Format {
   readonly names: readonly FormatName[];
+  readonly hasIterations: boolean;
   detect(location: Location): Promise<boolean>;
   open(request: ReadRequest): Promise<Checkpoint>;
   layOut(name: FormatName, request: WriteRequest): Promise<Output>;

@@ -101,7 +101,10 @@ interface Sheet<F extends FileRef> extends Box {
   readonly colStride: number;
 }
 
-function sheetsOf<F extends FileRef>(chunk: Chunk<F>, { shape, stackRank, transposed }: Slot): Sheet<F>[] {
+export function sheetsOf<F extends FileRef>(
+  chunk: Chunk<F>,
+  { shape, stackRank, transposed }: Pick<Slot, "shape" | "stackRank" | "transposed">,
+): Sheet<F>[] {
   const [rowAxis, colAxis] = transposed ? [stackRank + 1, stackRank] : [stackRank, stackRank + 1];
   // A vector has no column axis.
   const along = (axis: number): [number, number, number] => [

@@ -1,4 +1,5 @@
 // The logical model: everything that decides which tensors exist and what the forward pass computes.
+import { range } from "../base/collections.js";
 import { isCount, sameValue, type Value } from "../base/values.js";
 
 export interface ModelSpec {
@@ -59,6 +60,8 @@ interface FieldRule {
   readonly type: "count" | "number" | "flag" | "layer flags" | readonly string[];
   /** Where it does not apply, a field has a neutral value, so that equal models have equal specs. */
   readonly applies?: (spec: ModelSpec) => boolean;
+  /** The layers whose computation it bears on. Default: all. */
+  readonly bearsOn?: (spec: ModelSpec, layer: number) => boolean;
 }
 
 const scaledBy =
@@ -68,13 +71,19 @@ const scaledBy =
 const hasRope = (spec: ModelSpec): boolean => spec.positions === "rope";
 const hasExperts = (spec: ModelSpec): boolean => spec.sparse.includes(true);
 
+const noLayer = (): boolean => false;
+const ofExperts = {
+  applies: hasExperts,
+  bearsOn: (spec: ModelSpec, layer: number): boolean => spec.sparse[layer] === true,
+};
+
 /** A field's `applies` looks only at the fields above it. */
 const FIELDS: Readonly<Record<SpecField, FieldRule>> = {
   layers: { type: "count" },
   hidden: { type: "count" },
-  vocab: { type: "count" },
-  context: { type: "count" },
-  tied: { type: "flag" },
+  vocab: { type: "count", bearsOn: noLayer },
+  context: { type: "count", bearsOn: (spec) => spec.rope_scaling === "dynamic" },
+  tied: { type: "flag", bearsOn: noLayer },
   norm: { type: ["rms", "layer"] },
   norm_epsilon: { type: "number" },
   positions: { type: ["rope", "learned"] },
@@ -95,16 +104,20 @@ const FIELDS: Readonly<Record<SpecField, FieldRule>> = {
   out_bias: { type: "flag" },
   qk_norm: { type: "flag" },
   windowed: { type: "layer flags" },
-  window: { type: "count", applies: (spec) => spec.windowed.includes(true) },
+  window: {
+    type: "count",
+    applies: (spec) => spec.windowed.includes(true),
+    bearsOn: (spec, layer) => spec.windowed[layer] === true,
+  },
   activation: { type: ["silu", "gelu", "gelu_tanh"] },
   gated: { type: "flag" },
   mlp_bias: { type: "flag" },
   sparse: { type: "layer flags" },
   mlp_width: { type: "count", applies: (spec) => spec.sparse.includes(false) },
-  experts: { type: "count", applies: hasExperts },
-  expert_width: { type: "count", applies: hasExperts },
-  top_k: { type: "count", applies: hasExperts },
-  renormalize: { type: "flag", applies: hasExperts },
+  experts: { type: "count", ...ofExperts },
+  expert_width: { type: "count", ...ofExperts },
+  top_k: { type: "count", ...ofExperts },
+  renormalize: { type: "flag", ...ofExperts },
 };
 
 export const SPEC_FIELDS = Object.keys(FIELDS) as SpecField[];
@@ -209,6 +222,16 @@ export function specDifferences(a: ModelSpec, b: ModelSpec): SpecDifference[] {
     return !sameValue(left as Value, right as Value);
   };
   return SPEC_FIELDS.map((field) => ({ field, left: a[field], right: b[field] })).filter(differs);
+}
+
+/** The first layer that computes something else because `field` differs. */
+export function firstLayerWith(field: SpecField, a: ModelSpec, b: ModelSpec): number | undefined {
+  const [left, right, { bearsOn }] = [a[field], b[field], FIELDS[field]];
+  return range(a.layers).find((layer) =>
+    typeof left === "object" && typeof right === "object"
+      ? left[layer] !== right[layer]
+      : !bearsOn || bearsOn(a, layer) || bearsOn(b, layer),
+  );
 }
 
 /** A field's value for a message. Layer flags are shown as the layers that have them. */

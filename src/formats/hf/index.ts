@@ -5,6 +5,7 @@ import { layOutHuggingFace } from "./write.js";
 
 export const huggingFace: Format = {
   names: ["hf"],
+  hasIterations: false,
   detect: async (location) => (await findWeights(location)) !== undefined,
   open: openHuggingFace,
   layOut: (_name, request) => layOutHuggingFace(request),

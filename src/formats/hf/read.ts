@@ -10,8 +10,9 @@ import type { TensorRule } from "../../mapping/mapping.js";
 import { candidates, wholeModelSite } from "../../mapping/slots.js";
 import { LogicalModel } from "../../model/roles.js";
 import type { ModelSpec } from "../../model/spec.js";
+import { logicalAdapter } from "../../runtime/adapter.js";
 import { type Assets, assetJson, CONFIG_FILE, isAsset, mergeAssets, readAssets } from "../assets.js";
-import type { Checkpoint, ReadRequest } from "../format.js";
+import { type Checkpoint, matrixOf, type ReadRequest } from "../format.js";
 import { Ledger } from "../ledger.js";
 import { findWeights, readWeightFiles } from "./weight-files.js";
 
@@ -42,6 +43,7 @@ export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint>
     const isUsed = names.includes(entry.name) || isAsset(entry) || entry.name.startsWith(".");
     if (!isUsed) ledger.leaveOut(entry.name, "other file", entry.isFolder ? 0 : entry.size);
   }
+  const { weights, leftOut } = ledger.close(model, folder.label);
   return {
     format: "hf",
     folder,
@@ -50,9 +52,12 @@ export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint>
     family,
     assets,
     parts: [part],
-    ...ledger.close(model, folder.label),
+    weights,
+    leftOut,
     originOf: (field) => originOf(family.config, field),
     untieHint: `--set ${tieKey}=false`,
+    mayBePadded: false,
+    adapter: () => logicalAdapter(model, (tensor) => matrixOf(weights, tensor)),
   };
 }
 

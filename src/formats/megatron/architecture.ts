@@ -23,12 +23,13 @@ export async function settleArchitecture(
   rows: number,
   assets: Assets,
   request: ReadRequest,
-): Promise<{ spec: ModelSpec; family: Family | undefined }> {
+): Promise<{ spec: ModelSpec; family: Family | undefined; mayBePadded: boolean }> {
   const { overrides, notices } = request;
   const declared = await readDeclared(assets, request);
   const values = completed(args, declared, notices);
   const evidence = { args: values, rows, assets, configured: declared.vocab, assetsAreOwn: !request.assets };
-  const vocab_size = overrides.vocab_size ?? (await realVocabulary(evidence, notices));
+  const known = overrides.vocab_size ?? (await realVocabulary(evidence, notices));
+  const vocab_size = known ?? rows;
   const spec = requireSpec(args.rules, { ...values, vocab_size }, args.label, notices);
   if (spec.vocab > rows) {
     throw new ShardsmithError(
@@ -45,7 +46,7 @@ export async function settleArchitecture(
       `The assets' ${CONFIG_FILE} disagrees with the checkpoint, which wins: ${conflicts.join("; ")}.`,
     );
   }
-  return { spec, family: chooseFamily(spec, declared, args, request) };
+  return { spec, family: chooseFamily(spec, declared, args, request), mayBePadded: known === undefined };
 }
 
 async function readDeclared(
@@ -71,8 +72,12 @@ async function readDeclared(
   return { family, vocab };
 }
 
+export function statesArchitecture(args: Config): boolean {
+  return args.hidden_size !== undefined;
+}
+
 function completed({ values, rules }: StoredArgs, { spec }: Declared, notices: string[]): Config {
-  if (values.hidden_size === undefined) {
+  if (!statesArchitecture(values)) {
     if (!spec) {
       throw new ShardsmithError(
         "bad-config",

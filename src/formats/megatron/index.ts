@@ -5,6 +5,7 @@ import { layOutMegatron } from "./write.js";
 
 export const megatron: Format = {
   names: ["megatron", "megatron-torch"],
+  hasIterations: true,
   detect: isMegatron,
   open: openMegatron,
   layOut: (name, request) => layOutMegatron(request, name === "megatron"),

@@ -38,6 +38,7 @@ export async function openDistStorage(place: IterationFolder): Promise<MegatronS
     return {
       layout: layoutFromArgs(args),
       vocabularyRows,
+      files: [{ name: where, chunks: [tensors] }],
       parts: (spec) => {
         const stackLayers = !numbersLayers && new Set(spec.sparse).size === 1;
         return [{ site: { ...wholeModelSite(spec), stackLayers, variables }, tensors, where }];

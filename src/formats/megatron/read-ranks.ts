@@ -14,12 +14,10 @@ import type { Ledger } from "../ledger.js";
 import { type IterationFolder, RANK_FILE, RANK_FOLDER } from "./directory.js";
 import { expertSplitProblems, modelKey, type Rank, ranksOf, siteOf } from "./ranks.js";
 import { embeddingRows, layoutFromArgs, type MegatronStorage, variablesFrom } from "./storage.js";
+import type { StoredFile } from "./stored.js";
 
-interface RankFile {
+interface RankFile extends StoredFile {
   readonly rank: Rank;
-  readonly name: string;
-  /** The tensors of each model chunk. */
-  readonly chunks: readonly (readonly StoredTensor[])[];
 }
 
 export async function openRankStorage(place: IterationFolder): Promise<MegatronStorage> {
@@ -65,7 +63,7 @@ export async function openRankStorage(place: IterationFolder): Promise<MegatronS
       ),
       padded_vocab: vocabularyRows,
     };
-    return { layout, vocabularyRows, parts: (spec) => partsOf(spec, layout, files, variables) };
+    return { layout, vocabularyRows, files, parts: (spec) => partsOf(spec, layout, files, variables) };
   };
   return { common: first.root, open };
 }

@@ -1,13 +1,16 @@
 import { posix } from "node:path";
 import { ShardsmithError } from "../../base/errors.js";
 import { fieldsOf } from "../../containers/pickle/values.js";
+import { UNSHARDED } from "../../layout/grid.js";
 import { applyOverrides, keysOf, messagesFor, originOf, resolveAliases } from "../../mapping/config.js";
 import { builtInMapping } from "../../mapping/load.js";
 import { LogicalModel } from "../../model/roles.js";
+import { cannotRun } from "../../runtime/native-ops.js";
 import { ASSET_FOLDER, type Assets, mergeAssets, readAssets } from "../assets.js";
 import type { Checkpoint, ReadRequest } from "../format.js";
 import { Ledger } from "../ledger.js";
-import { settleArchitecture } from "./architecture.js";
+import { MegatronAdapter } from "./adapter.js";
+import { settleArchitecture, statesArchitecture } from "./architecture.js";
 import { readArgs } from "./args.js";
 import { findIteration, type IterationFolder } from "./directory.js";
 import { openDistStorage } from "./read-dist.js";
@@ -29,7 +32,7 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
   const stored = await storage.open(values, ledger);
 
   const assets = mergeAssets(await ownAssets(place), request.assets);
-  const { spec, family } = await settleArchitecture(
+  const { spec, family, mayBePadded } = await settleArchitecture(
     { values, rules, label },
     stored.vocabularyRows,
     assets,
@@ -53,6 +56,15 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
     ...ledger.close(model, location.folder.label),
     originOf: (field) => originOf(rules, field),
     untieHint: `--set ${tieKey}=${tieKey.startsWith("untie")}`,
+    mayBePadded,
+    adapter() {
+      if (!statesArchitecture(values) && !request.assets) {
+        throw cannotRun(
+          `it stores no args, and ${ASSET_FOLDER}/ is not what Megatron would read. Give the args with --set, or vouch for a config with --assets`,
+        );
+      }
+      return new MegatronAdapter(spec, stored.files, dist ? UNSHARDED : stored.layout);
+    },
   };
 }
 

@@ -7,6 +7,7 @@ import type { TensorHeader } from "../../layout/storage.js";
 import type { ModelSpec } from "../../model/spec.js";
 import type { StoredPart } from "../format.js";
 import type { Ledger } from "../ledger.js";
+import type { StoredFile } from "./stored.js";
 
 export interface MegatronStorage {
   /** The state that is not sharded, `args` among it. */
@@ -19,6 +20,7 @@ export interface StoredModel {
   readonly layout: Layout;
   /** The embedding's rows over all ranks, padding included. */
   readonly vocabularyRows: number;
+  readonly files: readonly StoredFile[];
   parts(spec: ModelSpec): StoredPart[];
 }
 

@@ -14,7 +14,11 @@ export interface VocabularyEvidence {
   readonly assetsAreOwn: boolean;
 }
 
-export async function realVocabulary(evidence: VocabularyEvidence, notices: string[]): Promise<number> {
+/** Undefined if nothing tells. */
+export async function realVocabulary(
+  evidence: VocabularyEvidence,
+  notices: string[],
+): Promise<number | undefined> {
   const { args, rows, assets, configured } = evidence;
   const stated = isCount(args.vocab_size) && args.vocab_size > 0 ? args.vocab_size : undefined;
   if (stated !== undefined && stated === configured && evidence.assetsAreOwn) return stated;
@@ -36,7 +40,7 @@ export async function realVocabulary(evidence: VocabularyEvidence, notices: stri
           "--assets with the tokenizer, or --set vocab_size=N, trims them.",
       );
     }
-    return rows;
+    return undefined;
   }
   const size = Math.max(claimed ?? fitting(stated) ?? 0, fitting(tokens) ?? 0);
   if (claimed !== undefined && size > claimed) {

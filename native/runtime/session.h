@@ -1,0 +1,118 @@
+// Records steps on one thread, and runs them later on another. Recording checks every size and throws
+// std::invalid_argument, so that no step can leave its arrays.
+#pragma once
+
+#include <deque>
+#include <optional>
+
+#include "cpu/workers.h"
+#include "runtime/buffer.h"
+#include "runtime/tally.h"
+
+namespace shardsmith {
+
+// Which experts each row goes to. It is filled in when its step runs.
+struct Routing {
+  size_t rows, experts, top_k;
+  BufferPtr weights;  // [rows, top_k]
+  // Dispatched rows are sorted by expert. `sources` gives the row that each came from, and `slots` the
+  // reverse.
+  BufferPtr sources, slots;
+  std::vector<uint32_t> choices{};  // [rows, top_k]
+  std::vector<size_t> loads{};      // [experts]
+};
+
+// Numbers for the caller, there once their step has run.
+using Readout = std::vector<double>;
+
+using RoutingPtr = std::shared_ptr<Routing>;
+using TallyPtr = std::shared_ptr<Tally>;
+using ReadoutPtr = std::shared_ptr<Readout>;
+
+class Session {
+ public:
+  using Opener = std::function<std::unique_ptr<Device>(Workers&)>;
+
+  Session(const Kernels& kernels, size_t threads, const Opener& open_device);
+
+  Device& device() { return *device_; }
+
+  // Runs and forgets all that was recorded. Throws as a Device does.
+  void run();
+  // These two may be called while it runs.
+  void cancel() { workers_.cancel(); }
+  uint64_t bytes_done() const { return bytes_done_; }
+  // The bytes of the matrices in all steps so far, unreached experts included.
+  uint64_t bytes_recorded() const { return bytes_recorded_; }
+
+  // Sources of values.
+  size_t file(std::string path, size_t size);
+  MatrixPtr matrix(size_t rows, size_t cols, DType type, std::vector<Extent> extents, bool reused);
+  BufferPtr buffer(size_t count);
+  BufferPtr constant(std::vector<float> values);
+  BufferPtr load(MatrixPtr source);
+  BufferPtr lookup(MatrixPtr table, std::vector<uint32_t> rows);
+
+  // The operations of runtime/ops.h. Rows follow from the sizes, and an optional argument is null.
+  BufferPtr linear(BufferPtr x, MatrixPtr weight, std::optional<BufferPtr> bias);
+  BufferPtr normalize(BufferPtr x, BufferPtr weight, std::optional<BufferPtr> bias, float epsilon,
+                      bool centred);
+  BufferPtr activate(BufferPtr x, std::optional<BufferPtr> factor, Activation activation);
+  BufferPtr add(BufferPtr a, BufferPtr b);
+  BufferPtr rotate(BufferPtr x, BufferPtr table, size_t head_dim);
+  BufferPtr attend(BufferPtr q, BufferPtr k, BufferPtr v, std::vector<uint32_t> ranges, size_t kv_heads,
+                   size_t head_dim, float scale);
+  void copy(BufferPtr from, size_t from_offset, size_t from_pitch, BufferPtr to, size_t to_offset,
+            size_t to_pitch, size_t rows, size_t cols);
+
+  // Experts. With `like`, the choices are that routing's and only the weights are new.
+  RoutingPtr route(BufferPtr logits, size_t experts, size_t top_k, bool renormalize,
+                   std::optional<RoutingPtr> like);
+  BufferPtr dispatch(BufferPtr x, RoutingPtr routing);
+  BufferPtr grouped_linear(BufferPtr x, RoutingPtr routing, std::vector<MatrixPtr> weights,
+                           std::vector<BufferPtr> biases);
+  BufferPtr combine(BufferPtr x, RoutingPtr routing);
+
+  // Measurements.
+  TallyPtr tally(size_t rows);
+  void observe(TallyPtr into, BufferPtr a, BufferPtr b);
+  ReadoutPtr read_tally(TallyPtr source);
+  ReadoutPtr read_buffer(BufferPtr source);
+  ReadoutPtr read_loads(RoutingPtr routing);
+  ReadoutPtr count_flips(RoutingPtr a, RoutingPtr b);
+  // Values may differ by the rounding to the types given, and not at all otherwise.
+  ReadoutPtr compare(MatrixPtr a, MatrixPtr b, std::optional<DType> a_rounded_to,
+                     std::optional<DType> b_rounded_to);
+
+ private:
+  struct Step {
+    std::function<void()> work;
+    uint64_t bytes;
+  };
+
+  static void require(bool condition, const char* what);
+  static size_t rows_of(const Buffer& array, size_t width);
+  void record(std::function<void()> work, uint64_t bytes = 0);
+  ReadoutPtr record_readout(std::function<Readout()> read, uint64_t bytes = 0);
+
+  template <class Element>
+  BufferPtr record_upload(std::vector<Element> values) {
+    const BufferPtr y = buffer(values.size());
+    record([=, values = std::move(values)] { device_->upload(y->data(), values.data(), y->bytes()); });
+    return y;
+  }
+
+  // Each member outlives those below it, which refer to it.
+  const Kernels& kernels_;
+  FileTable files_;
+  Workers workers_;
+  const std::unique_ptr<Device> device_;
+  Pool pool_;
+  std::deque<Step> steps_;
+  std::vector<MatrixPtr> expected_;
+  std::vector<float> host_a_, host_b_;
+  std::atomic<uint64_t> bytes_done_{0};
+  uint64_t bytes_recorded_ = 0;
+};
+
+}  // namespace shardsmith

@@ -1,0 +1,47 @@
+// Watching, stopping and explaining any job that runs on native threads.
+import { damaged, interrupted, present, systemError } from "../base/errors.js";
+
+/** `Failure` of `native/io/job.h`. */
+export type EncodedFailure = Readonly<
+  Record<"kind" | "file" | "errno" | "task" | "replica" | "row" | "col" | "value" | "otherValue", number>
+>;
+
+export const FAILURE_KINDS = ["cancelled", "system", "truncated", "replica", "overflow"] as const;
+
+/** Undefined for a failure that is about values. */
+export function fileFailure(failure: EncodedFailure, path = "memory"): Error | undefined {
+  const kind = present(FAILURE_KINDS[failure.kind]);
+  if (kind === "cancelled") return interrupted();
+  if (kind === "system") return systemError(failure.errno, path);
+  return kind === "truncated" ? damaged(path, "was truncated while it was being read") : undefined;
+}
+
+const POLL_MS = 100;
+
+/** Calls `report` now and then, and once more after a success. */
+export async function supervise<Outcome extends { failure?: EncodedFailure }>(
+  { done, cancel }: { readonly done: Promise<Outcome>; readonly cancel: () => void },
+  signal: AbortSignal | undefined,
+  report: () => void,
+): Promise<Outcome> {
+  // A callback that throws must not leave threads working behind the caller's back.
+  const callbackErrors: unknown[] = [];
+  const guarded = (): void => {
+    try {
+      report();
+    } catch (error) {
+      callbackErrors.push(error);
+      cancel();
+    }
+  };
+  const poll = setInterval(guarded, POLL_MS);
+  signal?.addEventListener("abort", cancel);
+  if (signal?.aborted) cancel();
+  const outcome = await done.finally(() => {
+    clearInterval(poll);
+    signal?.removeEventListener("abort", cancel);
+  });
+  if (!outcome.failure) guarded();
+  if (callbackErrors.length > 0) throw callbackErrors[0];
+  return outcome;
+}

@@ -1,0 +1,85 @@
+// The class that native/addon/session.cc exports. native/runtime/session.h explains its methods.
+import type { EncodedFailure } from "./job.js";
+
+type Handle<Kind> = number & { readonly kind: Kind };
+export type BufferId = Handle<"buffer">;
+export type MatrixId = Handle<"matrix">;
+export type RoutingId = Handle<"routing">;
+export type TallyId = Handle<"tally">;
+export type ReadoutId = Handle<"readout">;
+
+/** In the order of `Activation` in native/runtime/ops.h. */
+export const ACTIVATIONS = ["silu", "gelu", "gelu_tanh"] as const;
+
+export interface Steps {
+  buffer(count: number): BufferId;
+  constant(values: Float32Array): BufferId;
+  lookup(table: MatrixId, rows: Uint32Array): BufferId;
+  linear(x: BufferId, weight: MatrixId, bias: BufferId | undefined): BufferId;
+  normalize(
+    x: BufferId,
+    weight: BufferId,
+    bias: BufferId | undefined,
+    epsilon: number,
+    centred: boolean,
+  ): BufferId;
+  activate(x: BufferId, factor: BufferId | undefined, activation: number): BufferId;
+  add(a: BufferId, b: BufferId): BufferId;
+  rotate(x: BufferId, table: BufferId, headDim: number): BufferId;
+  attend(
+    q: BufferId,
+    k: BufferId,
+    v: BufferId,
+    ranges: Uint32Array,
+    kvHeads: number,
+    headDim: number,
+    scale: number,
+  ): BufferId;
+  copy(...args: [...from: Window, ...to: Window, rows: number, cols: number]): void;
+  route(
+    logits: BufferId,
+    experts: number,
+    topK: number,
+    renormalize: boolean,
+    like: RoutingId | undefined,
+  ): RoutingId;
+  dispatch(x: BufferId, routing: RoutingId): BufferId;
+  groupedLinear(x: BufferId, routing: RoutingId, weights: MatrixId[], biases: BufferId[]): BufferId;
+  combine(x: BufferId, routing: RoutingId): BufferId;
+  tally(rows: number): TallyId;
+  observe(tally: TallyId, a: BufferId, b: BufferId): void;
+}
+
+type Window = [buffer: BufferId, offset: number, pitch: number];
+
+/** One case of native/runtime/self_test.cc. */
+export interface CaseResult {
+  readonly name: string;
+  readonly error: number;
+  readonly passed: boolean;
+}
+
+export interface NativeSession extends Steps {
+  deviceName(): string;
+  selfTest(): CaseResult[];
+  run(): Promise<{ failure?: EncodedFailure; deviceError?: string }>;
+  progress(): { bytesDone: number; bytesTotal: number };
+  cancel(): void;
+  close(): void;
+  keep(handle: BufferId | MatrixId): void;
+  take(readout: ReadoutId): Float64Array;
+
+  file(path: string, size: number): number;
+  matrix(rows: number, cols: number, dtype: number, extents: Float64Array, reused: boolean): MatrixId;
+  load(matrix: MatrixId): BufferId;
+  readTally(tally: TallyId): ReadoutId;
+  readBuffer(buffer: BufferId): ReadoutId;
+  readLoads(routing: RoutingId): ReadoutId;
+  countFlips(a: RoutingId, b: RoutingId): ReadoutId;
+  compare(
+    a: MatrixId,
+    b: MatrixId,
+    aRoundedTo: number | undefined,
+    bRoundedTo: number | undefined,
+  ): ReadoutId;
+}

@@ -1,0 +1,176 @@
+// `Ops` as steps of a native session, on the CPU or on a GPU.
+import type { Session } from "../addon/session.js";
+import { ACTIVATIONS, type BufferId, type RoutingId, type Steps } from "../addon/steps.js";
+import { cached, sum } from "../base/collections.js";
+import { present, ShardsmithError } from "../base/errors.js";
+import type { Matrix } from "../layout/matrix.js";
+import type { ModelSpec } from "../model/spec.js";
+import { type Batch, keyRanges, rotaryTable } from "./batch.js";
+import type { Module, Ops } from "./ops.js";
+
+/** FP32 values on the device. */
+export interface Activations {
+  readonly id: BufferId;
+  readonly rows: number;
+  readonly width: number;
+}
+
+export interface Routing {
+  readonly id: RoutingId;
+  readonly topK: number;
+}
+
+/** The keys and values of one sequence, which outlast a run. */
+export class KvCache {
+  private readonly buffers = new Map<string, BufferId>();
+
+  constructor(
+    private readonly session: Session,
+    private readonly capacity: number,
+  ) {}
+
+  /** Puts `x` behind the first `past` rows of the named array, and returns the array. */
+  append(name: string, x: Activations, past: number): BufferId {
+    const { steps } = this.session;
+    const buffer = cached(this.buffers, name, () => this.session.kept(steps.buffer(this.capacity * x.width)));
+    steps.copy(x.id, 0, x.width, buffer, past * x.width, x.width, x.rows, x.width);
+    return buffer;
+  }
+}
+
+export class NativeOps implements Ops<Activations, Routing> {
+  private readonly steps: Steps;
+  private readonly rotaryTables = new Map<ModelSpec, BufferId>();
+  private readonly ranges = new Map<number, Uint32Array>();
+
+  constructor(
+    private readonly session: Session,
+    private readonly batch: Batch,
+    private readonly cache?: KvCache,
+  ) {
+    this.steps = session.steps;
+  }
+
+  lookup(table: Matrix, by: "token" | "position"): Activations {
+    const rows = by === "token" ? this.batch.tokens : this.batch.positions;
+    return { id: this.steps.lookup(this.session.matrix(table), rows), rows: rows.length, width: table.cols };
+  }
+
+  linear(x: Activations, { weight, bias }: Module): Activations {
+    requireWidth(x, weight.cols);
+    const id = this.steps.linear(x.id, this.session.matrix(weight), bias && this.session.load(bias));
+    return { id, rows: x.rows, width: weight.rows };
+  }
+
+  add(a: Activations, b: Activations): Activations {
+    requireWidth(b, a.width);
+    return { ...a, id: this.steps.add(a.id, b.id) };
+  }
+
+  split(x: Activations, widths: readonly number[], groups = 1): Activations[] {
+    const run = sum(widths);
+    requireWidth(x, groups * run);
+    if (widths.length === 1) return [x];
+    return widths.map((width, i) => {
+      const part = this.blank(x.rows, groups * width);
+      this.steps.copy(x.id, sum(widths.slice(0, i)), run, part.id, 0, width, x.rows * groups, width);
+      return part;
+    });
+  }
+
+  concat(parts: readonly Activations[]): Activations {
+    const first = present(parts[0]);
+    if (parts.length === 1) return first;
+    const whole = this.blank(first.rows, sum(parts.map(({ width }) => width)));
+    let col = 0;
+    for (const { id, rows, width } of parts) {
+      this.steps.copy(id, 0, width, whole.id, col, whole.width, rows, width);
+      col += width;
+    }
+    return whole;
+  }
+
+  norm(x: Activations, { weight, bias }: Module, spec: ModelSpec): Activations {
+    const { session } = this;
+    const id = this.steps.normalize(
+      x.id,
+      session.load(weight),
+      bias && session.load(bias),
+      spec.norm_epsilon,
+      spec.norm === "layer",
+    );
+    return { ...x, id };
+  }
+
+  activate(x: Activations, factor: Activations | undefined, spec: ModelSpec): Activations {
+    return { ...x, id: this.steps.activate(x.id, factor?.id, ACTIVATIONS.indexOf(spec.activation)) };
+  }
+
+  rotate(x: Activations, spec: ModelSpec): Activations {
+    if (spec.head_dim % 2 !== 0)
+      throw cannotRun(`RoPE turns pairs of values, and the head size is ${spec.head_dim}`);
+    const table = cached(this.rotaryTables, spec, () => this.steps.constant(rotaryTable(this.batch, spec)));
+    return { ...x, id: this.steps.rotate(x.id, table, spec.head_dim) };
+  }
+
+  attend(q: Activations, k: Activations, v: Activations, layer: number, spec: ModelSpec): Activations {
+    const window = spec.windowed[layer] ? spec.window : Infinity;
+    const ranges = cached(this.ranges, window, () => keyRanges(this.batch, window));
+    const all = (name: string, x: Activations): BufferId =>
+      this.cache?.append(`${name}${layer}`, x, this.batch.past) ?? x.id;
+    const id = this.steps.attend(
+      q.id,
+      all("k", k),
+      all("v", v),
+      ranges,
+      spec.kv_heads,
+      spec.head_dim,
+      spec.head_dim ** -0.5,
+    );
+    return { ...q, id };
+  }
+
+  route(logits: Activations, { experts, top_k: topK, renormalize }: ModelSpec, like?: Routing): Routing {
+    requireWidth(logits, experts);
+    return {
+      id: this.steps.route(logits.id, experts, topK, renormalize, like?.topK === topK ? like.id : undefined),
+      topK,
+    };
+  }
+
+  dispatch(x: Activations, routing: Routing): Activations {
+    return { id: this.steps.dispatch(x.id, routing.id), rows: x.rows * routing.topK, width: x.width };
+  }
+
+  groupedLinear(x: Activations, routing: Routing, experts: readonly Module[]): Activations {
+    const { rows: width, cols } = present(experts[0]).weight;
+    requireWidth(x, cols);
+    const weights = experts.map(({ weight }) => this.session.matrix(weight));
+    const biases = experts.flatMap(({ bias }) => (bias ? [this.session.load(bias)] : []));
+    return { id: this.steps.groupedLinear(x.id, routing.id, weights, biases), rows: x.rows, width };
+  }
+
+  combine(x: Activations, routing: Routing): Activations {
+    return { id: this.steps.combine(x.id, routing.id), rows: x.rows / routing.topK, width: x.width };
+  }
+
+  lastRow({ id, rows, width }: Activations): Activations {
+    const row = this.blank(1, width);
+    this.steps.copy(id, (rows - 1) * width, width, row.id, 0, width, 1, width);
+    return row;
+  }
+
+  private blank(rows: number, width: number): Activations {
+    return { id: this.steps.buffer(rows * width), rows, width };
+  }
+}
+
+export function cannotRun(cause: string): ShardsmithError {
+  return new ShardsmithError("cannot-run", `The model cannot be run as it is stored: ${cause}.`);
+}
+
+/** Shapes were checked against the mapping, so this fails only where a mapping and an adapter disagree. */
+function requireWidth(x: Activations, width: number): void {
+  if (x.width !== width)
+    throw cannotRun(`a step gets ${x.width} values for each token, where ${width} are needed`);
+}

@@ -1,0 +1,41 @@
+// What a forward pass is written against. An implementation knows the batch: its tokens, positions and cache.
+import type { Matrix } from "../layout/matrix.js";
+import type { ModelSpec } from "../model/spec.js";
+
+/** The parameters of a linear layer, [out, in], or of a norm. */
+export interface Module {
+  readonly weight: Matrix;
+  readonly bias?: Matrix | undefined;
+}
+
+/** A `T` has a row of values for each token. */
+export interface DenseOps<T> {
+  /** The table's row for each token's id, or for its position. */
+  lookup(table: Matrix, by: "token" | "position"): T;
+  linear(x: T, module: Module): T;
+  add(a: T, b: T): T;
+  /** Each row is `groups` runs, and each run has a piece of every width. Gives each piece from all runs. */
+  split(x: T, widths: readonly number[], groups?: number): T[];
+  /** Side by side. */
+  concat(parts: readonly T[]): T;
+}
+
+/** An `R` says which experts each token goes to, and how much each counts. */
+export interface Ops<T, R> extends DenseOps<T> {
+  /** A weight that is narrower than a row applies to each head. */
+  norm(x: T, module: Module, spec: ModelSpec): T;
+  /** activation(x), times `factor` if there is one. */
+  activate(x: T, factor: T | undefined, spec: ModelSpec): T;
+  rotate(x: T, spec: ModelSpec): T;
+  /** Causal, over the sequence's earlier keys too, and within the layer's window. */
+  attend(q: T, k: T, v: T, layer: number, spec: ModelSpec): T;
+
+  /** With `like`, the choices are that routing's, and only their weights come from the logits. */
+  route(logits: T, spec: ModelSpec, like?: R): R;
+  /** A row for each choice of each token, sorted by expert. */
+  dispatch(x: T, routing: R): T;
+  /** Multiplies each dispatched row by its own expert's matrix. */
+  groupedLinear(x: T, routing: R, experts: readonly Module[]): T;
+  /** The weighted sum of each token's dispatched rows. */
+  combine(x: T, routing: R): T;
+}

@@ -1,0 +1,152 @@
+// A verification in words, for the terminal and for the report files.
+import { sum } from "../base/collections.js";
+import { abridge, plural } from "../base/text.js";
+import { describeFigures, formatFigure, formatShare } from "./figures.js";
+import type {
+  ConfigCheck,
+  Divergence,
+  ExecutionCheck,
+  ExpertLoad,
+  Figures,
+  ReferenceCheck,
+  Verification,
+  WeightCheck,
+} from "./result.js";
+
+export interface Check {
+  readonly name: string;
+  /** `reported` is a measurement with no verdict. */
+  readonly status: "passed" | "failed" | "skipped" | "reported";
+  readonly summary: string;
+  readonly details: readonly string[];
+}
+
+const MOST_DETAILS = 8;
+
+export function checksOf({ config, weights, execution, reference, experts, b }: Verification): Check[] {
+  const skipped: Check | null = b && {
+    name: "execution",
+    status: "skipped",
+    summary: "left out by --no-run",
+    details: [],
+  };
+  const checks = [
+    config && ofConfig(config),
+    weights && ofWeights(weights),
+    execution ? ofExecution(execution) : skipped,
+    reference && ofReference(reference),
+    experts && ofExperts(experts),
+  ];
+  return checks.filter((check) => check !== null);
+}
+
+function judged(name: string, ok: boolean, summary: string, details: readonly string[]): Check {
+  const rest = details.length - MOST_DETAILS;
+  return {
+    name,
+    status: ok ? "passed" : "failed",
+    summary,
+    details: [...details.slice(0, MOST_DETAILS), ...(rest > 0 ? [`And ${rest} more.`] : [])],
+  };
+}
+
+function ofConfig({ ok, differences }: ConfigCheck): Check {
+  const failing = differences.filter(({ fails }) => fails).length;
+  const summary = ok
+    ? "no difference in what the models compute"
+    : `${plural(failing, "difference")} in what the models compute`;
+  return judged(
+    "config",
+    ok,
+    summary,
+    differences.map(({ fails, detail }) => (fails ? detail : `Note: ${detail}`)),
+  );
+}
+
+function ofWeights({ ok, tensors, exact, rounded, differences }: WeightCheck): Check {
+  const counts = Object.entries({
+    exact,
+    "within the rounding of a cast": rounded,
+    different: tensors - exact - rounded,
+  })
+    .filter(([, count]) => count > 0)
+    .map(([kind, count]) => `${count === tensors ? "all" : count.toLocaleString("en-US")} ${kind}`);
+  const copies = differences.length - (tensors - exact - rounded);
+  const summary = [
+    tensors > 0 && `${plural(tensors, "tensor")}: ${counts.join(", ")}`,
+    copies > 0 && `${plural(copies, "replica")} out of step`,
+  ];
+  return judged(
+    "weights",
+    ok,
+    summary.filter(Boolean).join("; "),
+    differences.map(({ detail }) => detail),
+  );
+}
+
+function ofExecution({ ok, input, tokens, tolerance, steps, logits, routingFlips }: ExecutionCheck): Check {
+  const failed = steps.filter((step) => !step.ok);
+  const worst = steps.reduce((largest, { nmse }) => Math.max(largest, nmse), 0);
+  const source = input === "seeded" ? "seeded token" : `${input} token`;
+  const summary = `${plural(steps.length, "step")} on ${plural(tokens, source)}: NMSE up to ${formatFigure(worst)} (limit ${formatFigure(tolerance.step)})`;
+  const limit =
+    tolerance.logits === null ? "reported only" : `limit on NMSE ${formatFigure(tolerance.logits)}`;
+  return judged("execution", ok, summary, [
+    `Logits: ${describeFigures(logits)} (${limit}).`,
+    ...(routingFlips > 0 ? [`On its own, B chose other experts ${plural(routingFlips, "time")}.`] : []),
+    ...failed.map(
+      (step) =>
+        `${step.layer === null ? step.op : `Layer ${step.layer}, ${step.op}`}: ${describeFigures(step)}.`,
+    ),
+  ]);
+}
+
+const MEASURES = { maxAbsError: "largest error", nmse: "NMSE", medianNmse: "median NMSE" };
+
+function ofReference(reference: ReferenceCheck): Check {
+  const { ok, tokens, measure, tolerance } = reference;
+  const summary = `${plural(tokens, "token")}: ${MEASURES[measure]} ${formatFigure(reference[measure])} (limit ${formatFigure(tolerance)})`;
+  return judged("reference", ok, summary, [`Logits: ${describeFigures(reference)}.`]);
+}
+
+function ofExperts({ ep, overload, layers }: ExpertLoad): Check {
+  const loads = layers.flatMap(({ tokensPerExpert }) => tokensPerExpert);
+  const [least, most] = [loads.reduce((x, y) => Math.min(x, y)), loads.reduce((x, y) => Math.max(x, y))];
+  const idle = layers.filter(({ unreached }) => unreached.length > 0);
+  const summary =
+    `${least} to ${most} tokens an expert, ${sum(idle.map(({ unreached }) => unreached.length))} of ${loads.length} never reached; ` +
+    `overload at EP ${ep}: mean ${overload.mean.toFixed(2)}, max ${overload.max.toFixed(2)}`;
+  const details = idle.map(
+    ({ layer, unreached }) => `Layer ${layer} never reached ${abridge(unreached, 12)}.`,
+  );
+  return { ...judged("experts", true, summary, details), status: "reported" };
+}
+
+/** A header, and a row for each layer and for the logits. */
+export function layerTable({ layers, logits }: ExecutionCheck): string[][] {
+  const cells = ({ maxAbsError, nmse, kl, top1 }: Figures): string[] => [
+    ...[maxAbsError, nmse, kl].map(formatFigure),
+    formatShare(top1),
+  ];
+  return [
+    ["layer", "worst step", "largest error", "NMSE", "KL", "top-1", "NMSE end to end", ""],
+    ...layers.map((layer) => [
+      String(layer.layer),
+      layer.op,
+      ...cells(layer),
+      formatFigure(layer.endToEnd.nmse),
+      layer.ok ? "" : "FAILED",
+    ]),
+    ["logits", "", ...cells(logits), formatFigure(logits.nmse), ""],
+  ];
+}
+
+export function verdictOf({ firstDivergence, execution, reference }: Verification): string {
+  if (firstDivergence) return `FAILED. ${describeDivergence(firstDivergence)}`;
+  return execution || reference ? "Verified." : "Configs and weights agree. Nothing was run.";
+}
+
+function describeDivergence({ layer, field, tensor, op, cause }: Divergence): string {
+  const place = layer === null ? "outside the layers" : `in layer ${layer}`;
+  return `First divergence ${place}: ${tensor ?? field ?? op}.${cause ? ` Likely cause: ${cause}.` : ""}`;
+}

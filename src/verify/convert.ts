@@ -1,0 +1,43 @@
+// `convert` as users see it: the conversion, and on request its verification before it is published.
+import { unique } from "../base/collections.js";
+import { coded, refuseIfAny } from "../base/errors.js";
+import { checkOptions, flagOf } from "../base/rules.js";
+import { type Conversion, runConversion } from "../convert/convert.js";
+import { CONVERT_RULES, type ConvertOptions } from "./options.js";
+import type { Verification } from "./result.js";
+
+export interface ConvertResult extends Conversion {
+  /** With `verify`. If it failed, `ok` is false and nothing was published. */
+  readonly verification?: Verification | undefined;
+  readonly firstDivergence?: Verification["firstDivergence"] | undefined;
+}
+
+/** Converts the checkpoint at `source` (a folder, a file or a Hub id) into the new folder `destination`. */
+export function convert(
+  source: string,
+  destination: string,
+  options: ConvertOptions,
+): Promise<ConvertResult> {
+  return coded(async () => {
+    checkOptions({ SRC: source, DST: destination }, options, CONVERT_RULES);
+    const idle = (["device", "report"] as const).filter(
+      (key) => !options.verify && options[key] !== undefined,
+    );
+    refuseIfAny(
+      "bad-option",
+      "The options do not go together:",
+      idle.map((key) => `${flagOf(key)} needs --verify.`),
+    );
+    if (options.verify && !options.dryRun) {
+      // A plain conversion does not pay for loading the runtime.
+      return (await import("./convert-verified.js")).convertVerified(source, destination, options);
+    }
+    const result = await runConversion(source, destination, options);
+    return options.verify
+      ? {
+          ...result,
+          notices: unique([...result.notices, "--dry-run writes nothing, so nothing was verified."]),
+        }
+      : result;
+  });
+}

@@ -1,0 +1,54 @@
+// The earliest place in the forward pass at which any check found a difference.
+import { describeFigures, formatFigure } from "./figures.js";
+import type { Divergence, Verification } from "./result.js";
+
+type Checks = Pick<Verification, "config" | "weights" | "execution" | "reference">;
+
+const NOTHING = { field: null, tensor: null, op: null, cause: null };
+const BEFORE_LAYERS = /^(embedding|positions)\b/;
+
+/** Findings in one layer are joined. Weights speak first, since they know causes, then the config. */
+export function firstDivergence(checks: Checks): Divergence | null {
+  const placeOf = ({ layer, tensor, op }: Divergence): number =>
+    layer ?? (BEFORE_LAYERS.test(tensor ?? op ?? "") ? -1 : Number.MAX_VALUE);
+  const all = findings(checks);
+  const earliest = all.reduce((place, finding) => Math.min(place, placeOf(finding)), Infinity);
+  const there = all.filter((finding) => placeOf(finding) === earliest);
+  const firstOf = (key: "field" | "tensor" | "op"): string | null =>
+    there.find((finding) => finding[key] !== null)?.[key] ?? null;
+  return there[0]
+    ? { ...there[0], field: firstOf("field"), tensor: firstOf("tensor"), op: firstOf("op") }
+    : null;
+}
+
+function findings({ config, weights, execution, reference }: Checks): Divergence[] {
+  const found: Divergence[] = [];
+  const add = (
+    check: Divergence["check"],
+    layer: number | null,
+    detail: string,
+    rest: Partial<Divergence>,
+  ): number => found.push({ layer, check, ...NOTHING, ...rest, detail });
+  for (const { layer, detail, tensor, cause } of weights?.differences ?? [])
+    add("weights", layer, detail, { tensor, cause });
+  for (const { layer, detail, field, fails } of config?.differences ?? []) {
+    if (fails) add("config", layer, detail, { field });
+  }
+  for (const step of execution?.steps.filter(({ ok }) => !ok) ?? []) {
+    const cause = Number.isNaN(step.nmse) ? "not finite" : null;
+    add("execution", step.layer, `On the same input, ${step.op} differs: ${describeFigures(step)}.`, {
+      op: step.op,
+      cause,
+    });
+  }
+  if (execution?.ok === false)
+    add("execution", null, `The logits differ: ${describeFigures(execution.logits)}.`, { op: "logits" });
+  if (reference?.ok === false) {
+    const detail = `The logits differ from the reference: ${reference.measure} is ${formatFigure(reference[reference.measure])}, and the limit is ${formatFigure(reference.tolerance)}.`;
+    add("reference", null, detail, {
+      op: "logits",
+      cause: Number.isFinite(reference.maxAbsError) ? null : "not finite",
+    });
+  }
+  return found;
+}

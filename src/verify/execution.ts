@@ -1,0 +1,163 @@
+// The third check: both models run. B runs twice, once on its own and once with A's value put in at every step,
+// so that an error shows where it arises and nowhere else.
+import type { Later, Session, Tally } from "../addon/session.js";
+import { append, cached, groupBy, range, sum } from "../base/collections.js";
+import { present } from "../base/errors.js";
+import { band } from "../layout/matrix.js";
+import type { Adapter } from "../runtime/adapter.js";
+import { type Batch, tokenCount } from "../runtime/batch.js";
+import { Forward, type StepName } from "../runtime/forward.js";
+import { type Activations, NativeOps, type Routing } from "../runtime/native-ops.js";
+import { batchesOf, headSlices } from "./batches.js";
+import type { LoadCounter } from "./experts.js";
+import { figuresOf } from "./figures.js";
+import type { Input } from "./input.js";
+import type { VerifyOptions } from "./options.js";
+import type { ExecutionCheck, Figures, LayerCheck, StepCheck } from "./result.js";
+import { EXACT_LOGITS, stepTolerance } from "./tolerance.js";
+
+export interface Contest {
+  readonly a: Adapter;
+  readonly b: Adapter;
+  readonly input: Input;
+  readonly loads: LoadCounter;
+}
+
+/** `weightNoise` is the NMSE that rounding may have put into the weights. */
+export async function checkExecution(
+  session: Session,
+  contest: Contest,
+  weightNoise: number,
+  options: VerifyOptions,
+): Promise<ExecutionCheck> {
+  const trial = new Trial(session, contest);
+  for (const batch of batchesOf(contest.input.sequences)) trial.record(batch);
+  await session.run(options, "run");
+
+  const routingFlips = sum(trial.flips.map((later) => later()));
+  const tolerance = {
+    step: options.tolerance ?? stepTolerance(weightNoise),
+    // Rounding grows through the layers, and one flipped choice of an expert changes a token's logits altogether.
+    logits: weightNoise === 0 && routingFlips === 0 ? Math.max(EXACT_LOGITS, options.tolerance ?? 0) : null,
+  };
+  const steps = [...trial.steps.values()].map(({ layer, op, tallies }): StepCheck => {
+    const figures = read(tallies);
+    return { layer, op, ok: figures.nmse <= tolerance.step, ...figures };
+  });
+  const byLayer = groupBy(steps, ({ layer }) => layer);
+  const layers = [...trial.outputs].map(
+    ([layer, tallies]): LayerCheck => ({
+      ...worstOf(present(byLayer.get(layer))),
+      layer,
+      endToEnd: read(tallies),
+    }),
+  );
+  const logits = read(trial.logits);
+  return {
+    ok: steps.every(({ ok }) => ok) && logits.nmse <= (tolerance.logits ?? Number.MAX_VALUE),
+    input: contest.input.kind,
+    tokens: tokenCount(contest.input.sequences),
+    tolerance,
+    steps,
+    layers,
+    logits,
+    routingFlips,
+  };
+}
+
+const read = (tallies: readonly Later<Tally>[]): Figures => figuresOf(tallies.map((later) => later()));
+
+function worstOf(steps: readonly StepCheck[]): StepCheck {
+  return (
+    steps.find(({ nmse }) => Number.isNaN(nmse)) ??
+    steps.reduce((worst, step) => (step.nmse > worst.nmse ? step : worst))
+  );
+}
+
+type Pass = Forward<Activations, Routing>;
+
+/** Records the passes, and holds a tally from each batch for each thing that is compared. */
+class Trial {
+  readonly steps = new Map<string, { layer: number | null; op: string; tallies: Later<Tally>[] }>();
+  readonly outputs = new Map<number, Later<Tally>[]>();
+  readonly logits: Later<Tally>[] = [];
+  readonly flips: Later<number>[] = [];
+
+  constructor(
+    private readonly session: Session,
+    private readonly contest: Contest,
+  ) {}
+
+  record(batch: Batch): void {
+    const ops = new NativeOps(this.session, batch);
+    const [a, b] = [new Forward(ops, this.contest.a), new Forward(ops, this.contest.b)];
+    let [x, y] = [a.embed(), b.embed()];
+    this.note(null, "embedding", this.measure(x, y));
+    for (const layer of range(this.contest.a.spec.layers)) {
+      [x, y] = this.recordLayer(layer, a, b, x, y);
+      append(this.outputs, layer, this.measure(x, y));
+    }
+    const normed = a.finalNorm(x);
+    this.note(null, "final_norm", this.measure(normed, b.finalNorm(x)));
+    this.recordHead(ops, batch, normed, b.finalNorm(y));
+  }
+
+  private recordLayer(
+    layer: number,
+    a: Pass,
+    b: Pass,
+    x: Activations,
+    y: Activations,
+  ): [Activations, Activations] {
+    const values = new Map<StepName, Activations>();
+    let routing: Routing | undefined;
+    const nextX = a.layer(x, layer, {
+      step: (name, value) => cached(values, name, () => value),
+      routing: (route) => (routing = this.contest.loads.count(layer, route())),
+    });
+    b.layer(x, layer, {
+      step: (name, value) => {
+        const expected = values.get(name);
+        if (expected) this.note(layer, name, this.measure(expected, value));
+        return expected ?? value;
+      },
+      routing: (route) => route(routing),
+    });
+    const nextY = b.layer(y, layer, {
+      step: (_name, value) => value,
+      routing: (route) => {
+        const own = route();
+        this.flips.push(this.session.countFlips(present(routing).id, own.id));
+        return own;
+      },
+    });
+    return [nextX, nextY];
+  }
+
+  private recordHead(ops: NativeOps, batch: Batch, x: Activations, y: Activations): void {
+    const {
+      session,
+      contest: { a, b },
+    } = this;
+    const [guided, free] = [session.steps.tally(x.rows), session.steps.tally(x.rows)];
+    for (const [row, rows] of headSlices(Math.min(a.spec.vocab, b.spec.vocab), batch)) {
+      const slice = (model: Adapter, input: Activations): Activations =>
+        ops.linear(input, { weight: band(model.table("head"), row, rows) });
+      const expected = slice(a, x);
+      session.steps.observe(guided, expected.id, slice(b, x).id);
+      session.steps.observe(free, expected.id, slice(b, y).id);
+    }
+    this.note(null, "head", session.readTally(guided));
+    this.logits.push(session.readTally(free));
+  }
+
+  private measure(expected: Activations, actual: Activations): Later<Tally> {
+    const tally = this.session.steps.tally(expected.rows);
+    this.session.steps.observe(tally, expected.id, actual.id);
+    return this.session.readTally(tally);
+  }
+
+  private note(layer: number | null, op: string, tally: Later<Tally>): void {
+    cached(this.steps, `${layer} ${op}`, () => ({ layer, op, tallies: [] })).tallies.push(tally);
+  }
+}

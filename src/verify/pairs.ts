@@ -1,0 +1,65 @@
+// Matches the logical tensors of two models, or refuses to compare them.
+import type { Matrix } from "../addon/session.js";
+import { unique } from "../base/collections.js";
+import { present, refuseIfAny } from "../base/errors.js";
+import { formatShape } from "../base/text.js";
+import { type Checkpoint, matrixOf } from "../formats/format.js";
+import { band } from "../layout/matrix.js";
+import type { LogicalModel, LogicalTensor } from "../model/roles.js";
+import { describeField, specDifferences } from "../model/spec.js";
+
+export interface Member {
+  readonly tensor: LogicalTensor;
+  readonly matrix: Matrix;
+}
+
+/** A bias or a norm that only one side has is a difference, and does not prevent the comparison. */
+export interface Pair {
+  readonly name: string;
+  readonly layer: number | null;
+  readonly a: Member | undefined;
+  readonly b: Member | undefined;
+}
+
+/** In the order of the forward pass. Tables are cut to the rows that both have. */
+export function pairTensors(a: Checkpoint, b: Checkpoint): Pair[] {
+  const withHead = !(a.model.spec.tied && b.model.spec.tied);
+  const [ofA, ofB] = [tensorsByName(a.model, withHead), tensorsByName(b.model, withHead)];
+  const misfits: string[] = [];
+  const pairs = unique([...ofA.keys(), ...ofB.keys()]).map((name): Pair => {
+    const [x, y] = [ofA.get(name), ofB.get(name)];
+    const { layer, isVector } = present(x ?? y);
+    const isTable = layer === undefined && !isVector;
+    if (!isVector && (x?.cols !== y?.cols || (x?.rows !== y?.rows && !isTable))) {
+      misfits.push(`${name} is ${describeShape(x)} in A and ${describeShape(y)} in B`);
+    }
+    const member = ({ weights }: Checkpoint, tensor: LogicalTensor | undefined): Member | undefined =>
+      tensor && {
+        tensor,
+        matrix: band(
+          matrixOf(weights, tensor),
+          0,
+          isTable ? Math.min(x?.rows ?? Infinity, y?.rows ?? Infinity) : tensor.rows,
+        ),
+      };
+    return { name, layer: layer ?? null, a: member(a, x), b: member(b, y) };
+  });
+  const causes = specDifferences(a.model.spec, b.model.spec).map(
+    ({ field, left, right }) => `${field} is ${describeField(left)} in A and ${describeField(right)} in B`,
+  );
+  refuseIfAny(
+    "incomparable",
+    "The models cannot be compared, since their matrices differ in number or shape:",
+    misfits.length > 0 ? [...causes, ...misfits.slice(0, 3)] : [],
+  );
+  return pairs;
+}
+
+function tensorsByName(model: LogicalModel, withHead: boolean): Map<string, LogicalTensor> {
+  const tensors = new Map(model.tensors().map((tensor) => [tensor.name, tensor]));
+  return withHead ? tensors.set("head.weight", present(model.tensor("head", "weight"))) : tensors;
+}
+
+export function describeShape(tensor: LogicalTensor | undefined): string {
+  return tensor ? formatShape(tensor.isVector ? [tensor.rows] : [tensor.rows, tensor.cols]) : "absent";
+}

@@ -1,0 +1,78 @@
+// Runs one model against the real framework's logits. Only this can show a wrong family mapping.
+import type { Later, Session, Tally } from "../addon/session.js";
+import type { FloatType } from "../base/dtype.js";
+import { band, crop } from "../layout/matrix.js";
+import type { Adapter } from "../runtime/adapter.js";
+import type { Batch } from "../runtime/batch.js";
+import { Forward } from "../runtime/forward.js";
+import { NativeOps } from "../runtime/native-ops.js";
+import { batchesOf, headSlices } from "./batches.js";
+import type { LoadCounter } from "./experts.js";
+import { figuresOf } from "./figures.js";
+import type { VerifyOptions } from "./options.js";
+import { malformed, type Reference } from "./reference-file.js";
+import type { ReferenceCheck } from "./result.js";
+import { fp32ReferenceTolerance, HALF_REFERENCE } from "./tolerance.js";
+
+export interface Candidate {
+  readonly model: Adapter;
+  /** The type that most of its weights have. */
+  readonly dtype: FloatType;
+  readonly loads: LoadCounter;
+}
+
+export async function checkReference(
+  session: Session,
+  candidate: Candidate,
+  reference: Reference,
+  options: VerifyOptions,
+): Promise<ReferenceCheck> {
+  let tokens = 0;
+  const later = batchesOf(reference.sequences).map((batch) => {
+    tokens += batch.tokens.length;
+    return recordBatch(
+      session,
+      candidate,
+      batch,
+      band(reference.logits, tokens - batch.tokens.length, batch.tokens.length),
+    );
+  });
+  await session.run(options, "run");
+
+  const tallies = later.map((read) => read());
+  const largest = (field: keyof Tally): number => Math.max(...tallies.map((tally) => tally[field]));
+  if (Number.isNaN(largest("squaredSize")) || largest("largestSize") === Infinity) {
+    throw malformed(reference.path, "has logits that are NaN or infinite");
+  }
+  const figures = { ...figuresOf(tallies), medianNmse: largest("medianError") };
+  const isFull = candidate.dtype === "fp32" && reference.logits.dtype === "fp32";
+  // In 16 bits the framework sends some tokens to other experts, and those tokens' logits say nothing.
+  const measure = isFull ? "maxAbsError" : candidate.model.spec.experts > 0 ? "medianNmse" : "nmse";
+  const tolerance =
+    options.tolerance ?? (isFull ? fp32ReferenceTolerance(largest("largestSize")) : HALF_REFERENCE);
+  const ok = figures[measure] <= tolerance && Number.isFinite(figures.maxAbsError);
+  return { ok, path: reference.path, tokens, ...figures, measure, tolerance };
+}
+
+function recordBatch(
+  session: Session,
+  { model, loads }: Candidate,
+  batch: Batch,
+  logits: Reference["logits"],
+): Later<Tally> {
+  const ops = new NativeOps(session, batch);
+  const hidden = new Forward(ops, model).hiddenStates((layer) => ({
+    step: (_name, value) => value,
+    routing: (route) => loads.count(layer, route()),
+  }));
+  const tally = session.steps.tally(logits.rows);
+  for (const [col, cols] of headSlices(logits.cols, batch)) {
+    const ours = ops.linear(hidden, { weight: band(model.table("head"), col, cols) });
+    session.steps.observe(
+      tally,
+      session.load(crop(logits, { row: 0, col, rows: logits.rows, cols })),
+      ours.id,
+    );
+  }
+  return session.readTally(tally);
+}

@@ -1,0 +1,136 @@
+// What `verify` finds. It is the JSON document too, where a figure that is not finite becomes null.
+import type { CheckpointSummary } from "../convert/source.js";
+
+/** A check that did not run is null. */
+export interface Verification {
+  readonly ok: boolean;
+  readonly a: CheckpointSummary & { readonly path: string };
+  readonly b: Verification["a"] | null;
+  /** `cpu` with its instruction set, or `cuda` with the GPU's name. */
+  readonly device: { readonly kind: "cpu" | "cuda"; readonly name: string };
+  readonly config: ConfigCheck | null;
+  readonly weights: WeightCheck | null;
+  readonly execution: ExecutionCheck | null;
+  readonly reference: ReferenceCheck | null;
+  readonly experts: ExpertLoad | null;
+  readonly firstDivergence: Divergence | null;
+  readonly notices: readonly string[];
+}
+
+export interface ConfigCheck {
+  readonly ok: boolean;
+  readonly differences: readonly ConfigDifference[];
+}
+
+export interface ConfigDifference {
+  /** A field of `inspect`'s `model`, or `tokenizer`, `special_tokens` or `chat_template`. */
+  readonly field: string;
+  /** False if it is only reported. */
+  readonly fails: boolean;
+  /** The first layer that it bears on. */
+  readonly layer: number | null;
+  readonly detail: string;
+}
+
+export interface WeightCheck {
+  readonly ok: boolean;
+  /** Logical tensors: all, those with equal values, and those within the rounding of a cast. */
+  readonly tensors: number;
+  readonly exact: number;
+  readonly rounded: number;
+  readonly differences: readonly WeightDifference[];
+}
+
+export interface WeightDifference {
+  /** By role, such as `layers.3.experts.7.gate.weight`. */
+  readonly tensor: string;
+  readonly layer: number | null;
+  readonly detail: string;
+  readonly cause: Cause | null;
+}
+
+/** More may be added. */
+export type Cause =
+  | "halves swapped"
+  | "experts permuted"
+  | "layers permuted"
+  | "tensors swapped"
+  | "blocks permuted"
+  | "rows permuted"
+  | "transposed"
+  | "rounded"
+  | "not finite"
+  | "missing"
+  | "copies differ";
+
+/** How far two sets of activations or logits lie apart. */
+export interface Figures {
+  readonly maxAbsError: number;
+  /** The squared error over the squared values. */
+  readonly nmse: number;
+  /** Between the softmaxes of a token's values, in nats, as a mean over the tokens. */
+  readonly kl: number;
+  /** The share of tokens whose largest value is in the same place. */
+  readonly top1: number;
+}
+
+export interface StepCheck extends Figures {
+  readonly layer: number | null;
+  readonly op: string;
+  readonly ok: boolean;
+}
+
+/** A layer's worst step, and its output when each model runs on its own. */
+export interface LayerCheck extends StepCheck {
+  readonly layer: number;
+  readonly endToEnd: Figures;
+}
+
+export interface ExecutionCheck {
+  readonly ok: boolean;
+  readonly input: "seeded" | "prompt" | "data";
+  readonly tokens: number;
+  /** On `nmse`. The logits have none where rounding may have moved them by any amount. */
+  readonly tolerance: { readonly step: number; readonly logits: number | null };
+  /** In the order of the forward pass. Each step of B has A's input. */
+  readonly steps: readonly StepCheck[];
+  readonly layers: readonly LayerCheck[];
+  readonly logits: Figures;
+  /** Over all layers: the tokens that the two models, each on its own, sent to different experts. */
+  readonly routingFlips: number;
+}
+
+export interface ReferenceCheck extends Figures {
+  readonly ok: boolean;
+  readonly path: string;
+  readonly tokens: number;
+  /** The `nmse` of the median token. */
+  readonly medianNmse: number;
+  /** The figure that decides, and its limit. */
+  readonly measure: "maxAbsError" | "nmse" | "medianNmse";
+  readonly tolerance: number;
+}
+
+export interface ExpertLoad {
+  readonly ep: number;
+  /** The busiest EP rank's tokens over the balanced load, across the layers. */
+  readonly overload: { readonly mean: number; readonly max: number };
+  readonly layers: readonly {
+    readonly layer: number;
+    readonly tokensPerExpert: readonly number[];
+    readonly unreached: readonly number[];
+    readonly overload: number;
+  }[];
+}
+
+export interface Divergence {
+  /** From 0. Null outside the layers. */
+  readonly layer: number | null;
+  readonly check: "config" | "weights" | "execution" | "reference";
+  /** Where that layer first differs, as far as each applies. */
+  readonly field: string | null;
+  readonly tensor: string | null;
+  readonly op: string | null;
+  readonly cause: Cause | null;
+  readonly detail: string;
+}

@@ -1,0 +1,29 @@
+// Every limit that `verify` applies. docs/verify.md gives the measurements behind them.
+import type { FloatType } from "../base/dtype.js";
+
+/** The largest relative error of rounding to each type. */
+export const UNIT_ROUNDOFF: Readonly<Record<FloatType, number>> = {
+  fp32: 2 ** -24,
+  bf16: 2 ** -8,
+  fp16: 2 ** -11,
+};
+
+/** On NMSE. Equal weights leave only the order of FP32 sums, which gives about 1e-13. */
+const EXACT_STEP = 1e-8;
+export const EXACT_LOGITS = 1e-6;
+
+/** A product passes on the NMSE of its weights, and more where its terms cancel. */
+const CANCELLATION = 256;
+
+/** `weightNoise` is the NMSE that rounding may have put into a tensor, and 0 if the weights are equal. */
+export function stepTolerance(weightNoise: number): number {
+  return Math.max(EXACT_STEP, CANCELLATION * weightNoise);
+}
+
+/** On the largest error. FP32 keeps a number of digits, so logits above 10 get more room. */
+export function fp32ReferenceTolerance(largestLogit: number): number {
+  return 1e-4 * Math.max(1, largestLogit / 10);
+}
+
+/** On NMSE. The framework may have rounded every activation to 16 bits, and we round none. */
+export const HALF_REFERENCE = 2e-3;

@@ -1,0 +1,118 @@
+import type { Session } from "../addon/session.js";
+import { unique } from "../base/collections.js";
+import { coded, refuseIfAny, ShardsmithError } from "../base/errors.js";
+import { checkOptions, flagOf } from "../base/rules.js";
+import { mainDtype, summarize } from "../convert/source.js";
+import type { Adapter } from "../runtime/adapter.js";
+import { withSession } from "../runtime/device.js";
+import { checkConfig } from "./config.js";
+import { firstDivergence } from "./divergence.js";
+import { checkExecution } from "./execution.js";
+import { expertParallelSize, LoadCounter } from "./experts.js";
+import { inputFor } from "./input.js";
+import { threadsOf, VERIFY_RULES, type VerifyOptions } from "./options.js";
+import { pairTensors } from "./pairs.js";
+import { checkReference } from "./reference.js";
+import { readReference } from "./reference-file.js";
+import { reporting } from "./report.js";
+import type { Verification } from "./result.js";
+import { openSides, type Side } from "./sides.js";
+import { checkWeights } from "./weight-check.js";
+
+/**
+ * Compares the checkpoint `a` with the checkpoint `b`, with `options.reference`, or with both.
+ * A difference gives a result whose `ok` is false. A check that cannot be made throws.
+ */
+export function verify(a: string, b?: string, options: VerifyOptions = {}): Promise<Verification> {
+  return coded(async () => {
+    checkOptions(b === undefined ? { A: a } : { A: a, B: b }, options, VERIFY_RULES);
+    refuseIfAny("bad-option", "The options do not go together:", conflicts(b !== undefined, options));
+    const notices: string[] = [];
+    const device = options.device ?? (options.run === false ? "cpu" : "auto");
+    return reporting(options.report, () =>
+      withSession(device, { threads: threadsOf(options) }, notices, async (session) =>
+        compareSides(session, await openSides(a, b, options, notices), options, notices),
+      ),
+    );
+  });
+}
+
+function conflicts(hasB: boolean, options: VerifyOptions): string[] {
+  const given = (...keys: (keyof VerifyOptions)[]): string[] =>
+    keys.filter((key) => options[key] !== undefined).map(flagOf);
+  const input = given("prompt", "data", "tokens", "seed");
+  return [
+    ...(!hasB && options.reference === undefined
+      ? ["There is nothing to compare with. Name a second checkpoint, or pass --reference FILE."]
+      : []),
+    ...(given("prompt", "data").length > 1 ? ["--prompt and --data both give the input. Pass one."] : []),
+    ...(hasB ? [] : input.map((flag) => `${flag} chooses the input of two models. A reference has its own.`)),
+    ...(options.run === false
+      ? [...input, ...given("reference", "tolerance", "ep")].map(
+          (flag) => `${flag} needs a run, which --no-run leaves out.`,
+        )
+      : []),
+  ];
+}
+
+/** All that can be refused is refused before the first weight is read. */
+export async function compareSides(
+  session: Session,
+  [sideA, sideB]: readonly [Side, Side?],
+  options: VerifyOptions,
+  notices: string[],
+): Promise<Verification> {
+  const [a, b] = [sideA.checkpoint, sideB?.checkpoint];
+  const pairs = b ? pairTensors(a, b) : [];
+  const ep = expertParallelSize(b ? [a, b] : [a], options.ep);
+  const [loads, referenceLoads] = [new LoadCounter(session), new LoadCounter(session)];
+  const model = options.run === false ? undefined : adapterOf(sideA);
+  const contest = model &&
+    sideB && {
+      a: model,
+      b: adapterOf(sideB),
+      input: await inputFor(a, sideB.checkpoint, options, notices),
+      loads,
+    };
+  const recorded = options.reference === undefined ? undefined : await readReference(options.reference, a);
+
+  const config = b ? await checkConfig(a, b) : null;
+  const { check, noise } = await checkWeights(session, { a, b, pairs }, options, notices);
+  const checks = {
+    config,
+    weights: b || !check.ok ? check : null,
+    execution: contest ? await checkExecution(session, contest, noise, options) : null,
+    reference:
+      model && recorded
+        ? await checkReference(
+            session,
+            { model, dtype: mainDtype(a), loads: referenceLoads },
+            recorded,
+            options,
+          )
+        : null,
+  };
+  const describe = ({ path, checkpoint }: Side): Verification["a"] => ({ path, ...summarize(checkpoint) });
+  return {
+    ok: Object.values(checks).every((one) => one === null || one.ok),
+    a: describe(sideA),
+    b: sideB ? describe(sideB) : null,
+    device: session.device,
+    ...checks,
+    experts: loads.summary(ep) ?? referenceLoads.summary(ep),
+    firstDivergence: firstDivergence(checks),
+    notices: unique(notices),
+  };
+}
+
+function adapterOf({ path, checkpoint }: Side): Adapter {
+  try {
+    return checkpoint.adapter();
+  } catch (error) {
+    if (!(error instanceof ShardsmithError)) throw error;
+    throw new ShardsmithError(
+      error.code,
+      `${path}: ${error.message} --no-run compares configs and weights alone.`,
+    );
+  }
+}

@@ -1,0 +1,72 @@
+// Runs the comparisons of weights, and looks for the causes of the first differences.
+import type { Session } from "../addon/session.js";
+import type { Checkpoint } from "../formats/format.js";
+import { diagnose } from "./causes.js";
+import type { VerifyOptions } from "./options.js";
+import type { Pair } from "./pairs.js";
+import type { WeightCheck, WeightDifference } from "./result.js";
+import { compareCopies, comparePair, type Finding, type PairFinding } from "./weights.js";
+
+const MOST_DIAGNOSED = 8;
+
+/** Without B there are no pairs, and only A's copies are compared. `noise` is the largest of any tensor. */
+export async function checkWeights(
+  session: Session,
+  { a, b, pairs }: { a: Checkpoint; b: Checkpoint | undefined; pairs: readonly Pair[] },
+  options: VerifyOptions,
+  notices: string[],
+): Promise<{ check: WeightCheck; noise: number }> {
+  const laterPairs = pairs.map((pair) => comparePair(session, pair, b ?? a));
+  const laterCopies = [...compareCopies(session, a, "A"), ...(b ? compareCopies(session, b, "B") : [])];
+  await session.run(options, "compare");
+  const [found, copies] = [laterPairs.map((later) => later()), laterCopies.map((later) => later())];
+
+  const isTolerated = ({ difference }: Finding): boolean =>
+    options.replicas === "first" && difference?.cause === "copies differ";
+  const drifted = copies.filter(isTolerated);
+  if (drifted[0])
+    notices.push(
+      `${drifted[0].difference?.detail} --replicas first accepts it, and ${drifted.length - 1} more.`,
+    );
+  const differences = [
+    ...(await withCauses(
+      session,
+      found.filter(({ difference }) => difference),
+      pairs,
+      options,
+    )),
+    ...copies.flatMap((copy) => (isTolerated(copy) ? [] : (copy.difference ?? []))),
+  ];
+  const passed = found.filter(({ difference }) => !difference);
+  const exact = passed.filter(({ noise }) => noise === 0).length;
+  return {
+    check: {
+      ok: differences.length === 0,
+      tensors: pairs.length,
+      exact,
+      rounded: passed.length - exact,
+      differences,
+    },
+    noise: [...passed, ...drifted].reduce((largest, { noise }) => Math.max(largest, noise), 0),
+  };
+}
+
+async function withCauses(
+  session: Session,
+  failed: readonly PairFinding[],
+  pairs: readonly Pair[],
+  options: VerifyOptions,
+): Promise<WeightDifference[]> {
+  const diagnoses = failed
+    .slice(0, MOST_DIAGNOSED)
+    .map(({ pair, comparison, difference }) =>
+      comparison && !difference?.cause ? diagnose(session, pair, comparison, pairs) : undefined,
+    );
+  await session.run(options);
+  return failed.flatMap(({ difference }, i) => {
+    const diagnosis = diagnoses[i]?.();
+    return difference && diagnosis
+      ? { ...difference, cause: diagnosis.cause, detail: `${difference.detail} ${diagnosis.detail}` }
+      : (difference ?? []);
+  });
+}
