@@ -1,3 +1,6 @@
+import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
 
-export default defineConfig({ test: { include: ["tests/*.test.ts"], testTimeout: 120_000 } });
+export default defineConfig({
+  test: { include: ["tests/*.test.ts"], testTimeout: 120_000, maxWorkers: availableParallelism() },
+});

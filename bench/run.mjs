@@ -4,8 +4,9 @@ import { availableParallelism, cpus } from "node:os";
 import { join } from "node:path";
 import { benchConvert } from "./convert.mjs";
 import { shardsmith } from "./measure.mjs";
+import { benchVerify } from "./verify.mjs";
 
-const SUITES = { convert: benchConvert };
+const SUITES = { convert: benchConvert, verify: benchVerify };
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SUITES);
 if (!chosen.every((name) => name in SUITES)) {
   console.error(`The suites are: ${Object.keys(SUITES).join(", ")}.`);
@@ -21,7 +22,8 @@ const folder = mkdtempSync(join(process.env.BENCH_DIR ?? "/dev/shm", "shardsmith
 // With a handler, Ctrl-C ends the measured process alone, and its failure leads to the clean-up below.
 process.on("SIGINT", () => {});
 try {
-  const missed = chosen.flatMap((name) => SUITES[name](folder));
+  const missed = [];
+  for (const name of chosen) missed.push(...(await SUITES[name](folder)));
   console.log(missed.length === 0 ? "Every target is met." : `Missed:\n${missed.join("\n")}`);
   process.exitCode = missed.length === 0 ? 0 : 1;
 } finally {

@@ -59,3 +59,4 @@ endif()
 # Needs no Node, so it can be cross-compiled and run under an emulator.
 add_executable(kernel_test EXCLUDE_FROM_ALL tests/kernel_test.cc)
 target_link_libraries(kernel_test PRIVATE core)
+set_target_properties(kernel_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR})

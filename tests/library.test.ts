@@ -18,8 +18,10 @@ test("exports little", () => {
     "ShardsmithError",
     "convert",
     "families",
+    "generate",
     "inspect",
     "tensors",
+    "verify",
   ]);
 });
 

@@ -21,11 +21,11 @@ struct Product {
 // With so few rows a product waits for memory, and packing would gain nothing.
 constexpr size_t kFewRows = 8;
 
-// A band's height should be a multiple of this, which every register tile divides.
+// The height of band that suits the caches. Every register tile divides an eighth of it.
 constexpr size_t kBandRows = 96;
 
 // The floats of working memory that `multiply` needs, and `attend` for a head size.
-constexpr size_t kProductScratch = 80 << 10;
+constexpr size_t kProductScratch = 52 << 10;
 static constexpr size_t attention_scratch(size_t head_dim) { return 64 * (2 * head_dim + 128); }
 
 struct Compute {

@@ -35,12 +35,15 @@ class CpuDevice final : public HostDevice {
     };
     const std::vector<const float*> inputs = pack(op);
     std::vector<Band> bands;
+    size_t left = op.groups.size() * op.out;
     for (size_t g = 0; g < op.groups.size(); ++g) {
       const Group& group = op.groups[g];
       const uint8_t* const held = hold(group.matrix);
-      const size_t height = held ? kBandRows : band_height(*group.matrix);
-      for (size_t n = 0; n < op.out; n += height)
-        bands.push_back({group, group.matrix->band(n, height), inputs[g], held});
+      const size_t highest = held ? kBandRows : band_height(*group.matrix);
+      for (size_t n = 0; n < op.out; n += bands.back().box.rows) {
+        bands.push_back({group, group.matrix->band(n, tapered(highest, left)), inputs[g], held});
+        left -= bands.back().box.rows;
+      }
     }
     workers_.for_each(bands.size(), [&](size_t index, size_t worker) {
       const auto& [group, box, x, held] = bands[index];
@@ -96,6 +99,12 @@ class CpuDevice final : public HostDevice {
   // Each band of a transposed matrix takes one read for every input, so its bands are higher.
   static size_t band_height(const Matrix& matrix) {
     return matrix.is_transposed() ? 4 * kBandRows : kBandRows;
+  }
+
+  // Bands get lower towards the end, so that all threads have work and finish together.
+  size_t tapered(size_t highest, size_t rows_left) const {
+    const size_t step = highest / 8;
+    return std::clamp(rows_left / (2 * workers_.size()) / step * step, step, highest);
   }
 
   const uint8_t* read(const Matrix& matrix, const Box& band, size_t worker) {

@@ -7,8 +7,8 @@
 namespace shardsmith::ISA {
 
 // A widened block of weights, one panel's stretch and the block's sums stay in the second-level cache
-// together.
-constexpr size_t kBlockDepth = 512, kBlockTokens = 256;
+// together. Each block is summed from zero, so shallow blocks also round less.
+constexpr size_t kBlockDepth = 256, kBlockTokens = 256;
 constexpr size_t kBlockPitch = kBlockDepth + 16;  // Keeps a tile's rows in different cache sets.
 static_assert(kBandRows * (kBlockPitch + kBlockTokens) <= kProductScratch && kBandRows % kTileRows == 0);
 

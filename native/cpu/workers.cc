@@ -32,11 +32,12 @@ void Workers::for_each(size_t count, const Task& task) {
   count_ = count;
   next_ = 0;
   if (count > 1) {
-    busy_ = helpers_.size();
+    open_ = true;
     ++round_;
     announce();
   }
   work(0);
+  open_ = false;
   await([this] { return busy_ == 0; });
   if (error_) std::rethrow_exception(std::exchange(error_, nullptr));
 }
@@ -46,11 +47,14 @@ void Workers::for_ranges(size_t count, size_t grain, const std::function<void(si
            [&](size_t i, size_t) { task(i * grain, std::min(count, (i + 1) * grain)); });
 }
 
+// A helper that comes late finds the round closed, so one that the system has put aside holds nobody up.
 void Workers::serve(size_t worker) {
-  for (size_t served = 0;; ++served) {
-    await([&] { return round_ > served || closing_; });
+  for (size_t seen = 0;;) {
+    await([&] { return round_ != seen || closing_; });
     if (closing_) return;
-    work(worker);
+    seen = round_;
+    ++busy_;
+    if (open_) work(worker);
     if (--busy_ == 0) announce();
   }
 }

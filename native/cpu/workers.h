@@ -42,7 +42,7 @@ class Workers {
   const Task* task_ = nullptr;
   size_t count_ = 0;
   std::atomic<size_t> next_{0}, busy_{0}, round_{0};
-  std::atomic<bool> cancelled_{false}, closing_{false};
+  std::atomic<bool> open_{false}, cancelled_{false}, closing_{false};
   std::exception_ptr error_;
   std::mutex mutex_;
   std::condition_variable changed_;

@@ -101,7 +101,7 @@ function ofExecution({ ok, input, tokens, tolerance, steps, logits, routingFlips
   ]);
 }
 
-const MEASURES = { maxAbsError: "largest error", nmse: "NMSE", medianNmse: "median NMSE" };
+const MEASURES = { maxAbsError: "largest error", nmse: "NMSE", medianNmse: "median NMSE", kl: "KL" };
 
 function ofReference(reference: ReferenceCheck): Check {
   const { ok, tokens, measure, tolerance } = reference;

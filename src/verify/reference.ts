@@ -1,6 +1,7 @@
 // Runs one model against the real framework's logits. Only this can show a wrong family mapping.
 import type { Later, Session, Tally } from "../addon/session.js";
 import type { FloatType } from "../base/dtype.js";
+import { present } from "../base/errors.js";
 import { band, crop } from "../layout/matrix.js";
 import type { Adapter } from "../runtime/adapter.js";
 import type { Batch } from "../runtime/batch.js";
@@ -12,7 +13,7 @@ import { figuresOf } from "./figures.js";
 import type { VerifyOptions } from "./options.js";
 import { malformed, type Reference } from "./reference-file.js";
 import type { ReferenceCheck } from "./result.js";
-import { fp32ReferenceTolerance, HALF_REFERENCE } from "./tolerance.js";
+import { fp32ReferenceLimits, halfReferenceLimits, type Limits } from "./tolerance.js";
 
 export interface Candidate {
   readonly model: Adapter;
@@ -46,12 +47,14 @@ export async function checkReference(
   }
   const figures = { ...figuresOf(tallies), medianNmse: largest("medianError") };
   const isFull = candidate.dtype === "fp32" && reference.logits.dtype === "fp32";
-  // In 16 bits the framework sends some tokens to other experts, and those tokens' logits say nothing.
-  const measure = isFull ? "maxAbsError" : candidate.model.spec.experts > 0 ? "medianNmse" : "nmse";
-  const tolerance =
-    options.tolerance ?? (isFull ? fp32ReferenceTolerance(largest("largestSize")) : HALF_REFERENCE);
-  const ok = figures[measure] <= tolerance && Number.isFinite(figures.maxAbsError);
-  return { ok, path: reference.path, tokens, ...figures, measure, tolerance };
+  const usual = isFull
+    ? fp32ReferenceLimits(largest("largestSize"))
+    : halfReferenceLimits(candidate.model.spec.experts > 0);
+  const [main] = present(usual[0]);
+  const limits: Limits = options.tolerance === undefined ? usual : [[main, options.tolerance]];
+  const broken = limits.find(([name, limit]) => !(figures[name] <= limit));
+  const [measure, tolerance] = broken ?? present(limits[0]);
+  return { ok: !broken, path: reference.path, tokens, ...figures, measure, tolerance };
 }
 
 function recordBatch(

@@ -106,8 +106,8 @@ export interface ReferenceCheck extends Figures {
   readonly tokens: number;
   /** The `nmse` of the median token. */
   readonly medianNmse: number;
-  /** The figure that decides, and its limit. */
-  readonly measure: "maxAbsError" | "nmse" | "medianNmse";
+  /** The figure that broke its limit, or else the main one; and that limit. */
+  readonly measure: "maxAbsError" | "nmse" | "medianNmse" | "kl";
   readonly tolerance: number;
 }
 

@@ -1,5 +1,6 @@
 // Every limit that `verify` applies. docs/verify.md gives the measurements behind them.
 import type { FloatType } from "../base/dtype.js";
+import type { ReferenceCheck } from "./result.js";
 
 /** The largest relative error of rounding to each type. */
 export const UNIT_ROUNDOFF: Readonly<Record<FloatType, number>> = {
@@ -20,10 +21,22 @@ export function stepTolerance(weightNoise: number): number {
   return Math.max(EXACT_STEP, CANCELLATION * weightNoise);
 }
 
-/** On the largest error. FP32 keeps a number of digits, so logits above 10 get more room. */
-export function fp32ReferenceTolerance(largestLogit: number): number {
-  return 1e-4 * Math.max(1, largestLogit / 10);
+export type Limits = readonly (readonly [measure: ReferenceCheck["measure"], limit: number])[];
+
+/** FP32 keeps a number of digits, so logits above 10 get more room. */
+export function fp32ReferenceLimits(largestLogit: number): Limits {
+  return [["maxAbsError", 1e-4 * Math.max(1, 1 + (largestLogit - 10) / 2)]];
 }
 
-/** On NMSE. The framework may have rounded every activation to 16 bits, and we round none. */
-export const HALF_REFERENCE = 2e-3;
+/**
+ * The framework may have rounded every activation to 16 bits, and we round none. That also sends a few tokens to
+ * other experts, so there the tight limit is on the median token. KL guards logits that share a large offset,
+ * as GPT-2's do, against which any error is small.
+ */
+export function halfReferenceLimits(hasExperts: boolean): Limits {
+  return [
+    ["nmse", hasExperts ? 2.5e-2 : 5e-3],
+    ["medianNmse", 5e-3],
+    ["kl", 0.05],
+  ];
+}

@@ -1,11 +1,12 @@
-"""What Megatron wrote converts to Hugging Face, where transformers gives Megatron's logits."""
+"""What Megatron wrote converts to Hugging Face, where transformers gives Megatron's logits. So does
+our runtime, on the checkpoint as it is stored."""
 
 import json
 
 import pytest
 
 from support import BF16_TOLERANCE, FIXTURES, FP32_TOLERANCE, fixture_case, hf
-from support.cli import convert
+from support.cli import convert, shardsmith
 
 UNMAPPED = ("deepseek_v3", "qwen2_moe")
 CASES = sorted(path.name for path in (FIXTURES / "megatron").iterdir() if not path.name.startswith(UNMAPPED))
@@ -88,3 +89,6 @@ def test_recorded_case(tmp_path, name):
 def test_fresh_checkpoint(megatron, tmp_path, format, arguments):
     megatron.run("make", tmp_path / "case", "--format", format, "--family", *arguments.split())
     hf.assert_verdict(*judge_conversion(tmp_path / "case", tmp_path / "hf"))
+    shardsmith(
+        "verify", tmp_path / "case", tmp_path / "hf", "--reference", tmp_path / "case/expected.safetensors"
+    )

@@ -8,7 +8,7 @@ from safetensors.torch import save_file
 from transformers import AutoTokenizer
 
 from support import hf
-from support.cli import convert
+from support.cli import convert, shardsmith
 from support.megatron import flags_only
 from support.tensors import assert_same_tensors
 
@@ -73,3 +73,22 @@ def test_the_way_back_generates_the_same_text(folder, checkpoint, original):
     text = greedy_text(model, back)
     assert len(text) > len(PROMPT)
     assert text == greedy_text(original, HUB_ID)
+
+
+def test_our_runtime_generates_the_same_text(folder, original):
+    shards = convert(HUB_ID, folder / "ranks", "megatron-torch", "--tp", 2, "--pp", 2, "--verify")
+    text = greedy_text(original, HUB_ID)
+    for source in HUB_ID, shards:
+        assert (
+            PROMPT + shardsmith("generate", source, "--prompt", PROMPT, "--max-new-tokens", 24)["text"]
+            == text
+        )
+
+
+def test_our_runtime_gives_the_same_logits(checkpoint, expected):
+    for source in HUB_ID, checkpoint:
+        assert shardsmith("verify", source, "--reference", expected)["reference"]["maxAbsError"] <= TOLERANCE
+
+
+def test_a_cast_verifies(folder):
+    shutil.rmtree(convert(HUB_ID, folder / "cast", "megatron", "--dtype", "bf16", "--verify"))

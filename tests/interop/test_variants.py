@@ -8,7 +8,7 @@ import torch
 
 from recipes.models import VOCABULARY, build, rope, save_logits, token_ids
 from support import FP32_TOLERANCE, hf
-from support.cli import convert
+from support.cli import convert, shardsmith
 from support.megatron import DIST, TORCH, Layout, flags_only
 from support.tensors import assert_same_weights
 
@@ -83,6 +83,14 @@ def test_the_field_shows_in_the_logits(variant):
     with torch.no_grad():
         difference = right(token_ids(LENGTH)).logits - wrong(token_ids(LENGTH)).logits
     assert difference.abs().max() > 5 * FP32_TOLERANCE
+
+
+@each_variant
+def test_the_runtime_follows_the_field(tmp_path, variant):
+    source, expected = save(tmp_path, variant.family, **variant.changes)
+    shardsmith("verify", source, "--reference", expected)
+    save_logits(build(variant.family, **variant.changes | variant.near_miss), expected, LENGTH)
+    shardsmith("verify", source, "--reference", expected, status=1)
 
 
 @each_variant

@@ -7,8 +7,8 @@ import { fresh, ROOT } from "./files.js";
 
 export const MAIN = join(ROOT, "dist/cli/main.js");
 
-export function cli(args: string[], env: NodeJS.ProcessEnv = {}) {
-  return spawnSync(process.execPath, [MAIN, ...args], { encoding: "utf8", env: { ...process.env, ...env } });
+export function cli(args: string[], env: NodeJS.ProcessEnv = {}, main = MAIN) {
+  return spawnSync(process.execPath, [main, ...args], { encoding: "utf8", env: { ...process.env, ...env } });
 }
 
 /** Converts into a fresh folder. */
