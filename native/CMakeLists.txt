@@ -25,6 +25,10 @@ add_library(core STATIC
   runtime/session_measures.cc runtime/tally.cc)
 target_link_libraries(core PUBLIC Threads::Threads)
 
+# These touch no bulk data, and are slow to optimise fully.
+set_source_files_properties(addon/module.cc addon/session.cc addon/transfer.cc runtime/self_test.cc
+  runtime/session.cc runtime/session_experts.cc runtime/session_measures.cc PROPERTIES COMPILE_OPTIONS -O1)
+
 # The vector kernels are one source, compiled once for each instruction set and chosen at run time.
 function(add_instruction_set name)
   add_library(${name} OBJECT cpu/vector.cc cpu/vector_compute.cc cpu/vector_measures.cc)
