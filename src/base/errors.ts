@@ -17,6 +17,7 @@ export type ErrorCode =
   | "bad-input"
   | "cannot-run"
   | "device"
+  | "engine"
   | "bad-destination"
   | "disk-full"
   | "io"

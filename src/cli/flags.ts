@@ -67,7 +67,10 @@ export const sourceFlags = (): Option[] =>
 
 export const convertFlags = (): Option[] => [
   ...group("Target:", [
-    new Option("--to <format>", "hf, megatron (torch_dist) or megatron-torch (one file a rank)"),
+    new Option(
+      "--to <format>",
+      "hf, megatron (torch_dist), megatron-torch (one file a rank), trtllm or onnx",
+    ),
     new Option("--dtype <type>", "cast to bf16, fp16 or fp32 (default: keep each tensor's)"),
   ]),
   ...group("Layout:", [
@@ -80,6 +83,7 @@ export const convertFlags = (): Option[] => [
     counted("--last-stage-layers <n>", "layers on the last pipeline rank"),
     new Option("--layer-impl <impl>", "te (Transformer Engine's names, the default) or local"),
     new Option("--experts <form>", "grouped (the default), sequential or single"),
+    new Option("--parallel-embedding", "trtllm: split the embedding over TP too"),
     new Option("--max-shard-size <size>", "the most weights in one data file (default: 5GB)"),
   ]),
   ...sourceFlags(),
@@ -91,6 +95,7 @@ export const convertFlags = (): Option[] => [
   ]),
   ...group("Run:", [
     new Option("--dry-run", "plan and list the files, but write nothing"),
+    new Option("--build-engine", "trtllm, onnx: run trtllm-build or trtexec on the output"),
     new Option("--overwrite", "replace DST once the new output is complete"),
     counted("--threads <n>", "threads that move weights (default: the cores, up to 16)"),
     new Option("--max-memory <size>", "the most that buffers for weights may take (default: 96MiB)"),

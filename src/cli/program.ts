@@ -40,7 +40,11 @@ function define(choose: (job: Job) => void): Command {
   ).action((source: string, destination: string, { json, ...options }: Flags<ConvertOptions>) =>
     choose(async (supervision) => {
       const { convert } = await import("../verify/convert.js");
-      const result = await convert(source, destination, { ...options, ...supervision });
+      const result = await convert(source, destination, {
+        ...options,
+        ...supervision,
+        onEngineOutput: (text) => process.stderr.write(text),
+      });
       return { result, lines: describeConversion(result, process.uptime()) };
     }),
   );

@@ -1,6 +1,6 @@
 // Results as people read them.
 import { groupBy, sum } from "../base/collections.js";
-import { abridge, formatBytes, formatShape, plural } from "../base/text.js";
+import { abridge, formatBytes, formatShape, plural, shellWords } from "../base/text.js";
 import type { FamilyListing } from "../convert/inspect.js";
 import type { ConvertResult, Inspection, Verification } from "../index.js";
 import { checksOf, layerTable, verdictOf } from "../verify/checks.js";
@@ -57,9 +57,17 @@ export function describeConversion(result: ConvertResult, seconds: number): stri
       : result.ok
         ? `Wrote ${target.path}: ${total}, in ${seconds.toFixed(1)} s.`
         : `${target.path} was not written.`,
-    ...(result.flagsFile && result.ok && !dryRun
-      ? [`Megatron's flags for this model are in ${result.flagsFile}`]
+    ...(result.ok ? nextSteps(result) : []),
+  ];
+}
+
+function nextSteps({ flagsFile, engine, advice, dryRun }: ConvertResult): string[] {
+  return [
+    ...(flagsFile && !dryRun ? [`Megatron's flags for this model are in ${flagsFile}`] : []),
+    ...(engine
+      ? [engine.built ? "Built the engine with:" : "To build the engine:", `  ${shellWords(engine.command)}`]
       : []),
+    ...advice,
   ];
 }
 

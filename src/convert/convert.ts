@@ -2,11 +2,12 @@ import { join } from "node:path";
 import { instructionSet } from "../addon/load.js";
 import { sum, unique } from "../base/collections.js";
 import type { FloatType } from "../base/dtype.js";
-import { ShardsmithError } from "../base/errors.js";
+import { present, ShardsmithError } from "../base/errors.js";
 import { abridge, plural } from "../base/text.js";
 import type { Checkpoint, FormatName, LeftOut } from "../formats/format.js";
 import type { Layout } from "../layout/grid.js";
 import { checkDestination, type Destination, protectInputs, publish, spaceProblem } from "./destination.js";
+import { buildEngine, findProgram } from "./engine.js";
 import { type Drift, execute } from "./execute.js";
 import type { WriteOptions } from "./options.js";
 import { planConversion } from "./plan.js";
@@ -28,6 +29,9 @@ export interface Conversion {
   readonly bytes: number;
   /** The path of the file with the framework's flags for this model, if the target has one. */
   readonly flagsFile?: string | undefined;
+  /** The program and the arguments that compile the output into an engine, and whether they were run. */
+  readonly engine?: { readonly command: readonly string[]; readonly built: boolean } | undefined;
+  readonly advice: readonly string[];
   readonly leftOut: readonly LeftOut[];
   readonly drift: readonly Drift[];
   readonly notices: readonly string[];
@@ -57,6 +61,16 @@ export async function runConversion(
   if (shortage && !dryRun) throw new ShardsmithError("disk-full", shortage);
   if (shortage) notices.push(shortage);
 
+  // A name that starts with a dash would be taken for a flag.
+  const command = plan.output.engineCommand?.(destination.startsWith("-") ? `./${destination}` : destination);
+  if (options.buildEngine && !command) {
+    throw new ShardsmithError(
+      "bad-option",
+      `--build-engine needs a target that is compiled, and ${options.to} is not one.`,
+    );
+  }
+  const program = options.buildEngine && (await findProgram(present(command?.[0])));
+
   const accepts = gate?.(plan.source);
   const write = async (folder: string): Promise<{ drift: Drift[]; ok: boolean }> => ({
     drift: await execute(plan, folder, options),
@@ -64,6 +78,8 @@ export async function runConversion(
   });
   const { drift, ok } = dryRun ? { drift: [], ok: true } : await publish(place, write);
   if (drift.length > 0) notices.push(describeDrift(drift));
+  const builds = ok && !dryRun && program && command;
+  if (builds) await buildEngine(program, command, options);
   return {
     ok,
     dryRun,
@@ -72,6 +88,8 @@ export async function runConversion(
     files,
     bytes,
     flagsFile: plan.output.flagsFile && join(destination, plan.output.flagsFile),
+    engine: command && { command, built: Boolean(builds) },
+    advice: plan.output.advice ?? [],
     leftOut: plan.source.leftOut,
     drift,
     notices: unique(notices),

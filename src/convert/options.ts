@@ -48,6 +48,8 @@ export interface TensorOptions extends SourceOptions {
   readonly lastStageLayers?: number | undefined;
   readonly layerImpl?: "te" | "local" | undefined;
   readonly experts?: "grouped" | "sequential" | "single" | undefined;
+  /** TensorRT-LLM: split the embedding over TP too. */
+  readonly parallelEmbedding?: boolean | undefined;
   readonly maxShardSize?: Size | undefined;
   /** Default: each tensor keeps its type. */
   readonly dtype?: FloatType | undefined;
@@ -61,6 +63,10 @@ export interface TensorOptions extends SourceOptions {
 export interface WriteOptions extends TensorOptions {
   readonly dryRun?: boolean | undefined;
   readonly overwrite?: boolean | undefined;
+  /** Runs `trtllm-build` or `trtexec` on the published output. */
+  readonly buildEngine?: boolean | undefined;
+  /** Gets what that program prints. */
+  readonly onEngineOutput?: ((text: string) => void) | undefined;
 }
 
 export interface InspectOptions extends SourceOptions {
@@ -93,6 +99,7 @@ export const TENSOR_RULES: Rules<TensorOptions> = {
   lastStageLayers: PARALLEL_SIZE,
   layerImpl: oneOf("te", "local"),
   experts: oneOf("grouped", "sequential", "single"),
+  parallelEmbedding: FLAG,
   maxShardSize: sizeFrom("1B"),
   dtype: oneOf(...FLOAT_TYPES),
   replicas: oneOf("check", "first"),
@@ -100,7 +107,13 @@ export const TENSOR_RULES: Rules<TensorOptions> = {
   maxMemory: sizeFrom("16KiB"),
 };
 
-export const WRITE_RULES: Rules<WriteOptions> = { ...TENSOR_RULES, dryRun: FLAG, overwrite: FLAG };
+export const WRITE_RULES: Rules<WriteOptions> = {
+  ...TENSOR_RULES,
+  dryRun: FLAG,
+  overwrite: FLAG,
+  buildEngine: FLAG,
+  onEngineOutput: CALLBACK,
+};
 export const INSPECT_RULES: Rules<InspectOptions> = { ...SOURCE_RULES, tensors: FLAG };
 
 export function maxShardSizeOf(options: TensorOptions): number {

@@ -45,6 +45,7 @@ export async function planConversion(
     layout,
     layerImpl: options.layerImpl ?? "te",
     experts: options.experts,
+    parallelEmbedding: options.parallelEmbedding ?? false,
     maxShardSize: maxShardSizeOf(options),
     dtypeOf,
     mainDtype: dtype,

@@ -15,6 +15,7 @@ import type { Site } from "../mapping/slots.js";
 import type { LogicalModel, LogicalTensor } from "../model/roles.js";
 import type { SpecField } from "../model/spec.js";
 import type { Adapter } from "../runtime/adapter.js";
+import type { Graph } from "../runtime/graph.js";
 import type { Assets } from "./assets.js";
 
 export const FORMAT_NAMES = ["hf", "megatron", "megatron-torch"] as const;
@@ -61,6 +62,12 @@ export interface StoredPart {
   readonly where: string;
 }
 
+export interface Deviation {
+  readonly field: SpecField;
+  /** A whole sentence. */
+  readonly detail: string;
+}
+
 /** An opened source, with every tensor accounted for. No weight has been read. */
 export interface Checkpoint {
   readonly format: FormatName;
@@ -80,8 +87,12 @@ export interface Checkpoint {
   readonly untieHint: string;
   /** Nothing told where the real tokens end, so the vocabulary may include padding. */
   readonly mayBePadded: boolean;
-  /** Runs it as it is stored. Throws if that cannot be done. */
-  adapter(): Adapter;
+  /** Where its framework computes something else than `model` says, and the format cannot help it. */
+  readonly deviations: readonly Deviation[];
+  /** Runs it as it is stored, with the deviations unless `deviate` is false. Throws if that cannot be done. */
+  adapter(deviate?: boolean): Adapter;
+  /** For a format that stores its own graph: loads that into the engine that runs it. */
+  readonly openGraph?: ((threads: number) => Promise<Graph>) | undefined;
 }
 
 export interface WriteRequest {
@@ -90,6 +101,7 @@ export interface WriteRequest {
   readonly layout: Layout;
   readonly layerImpl: "te" | "local";
   readonly experts: "grouped" | "sequential" | "single" | undefined;
+  readonly parallelEmbedding: boolean;
   readonly maxShardSize: number;
   /** The type that each tensor is to have, and that most of the weights are to have. */
   readonly dtypeOf: (tensor: LogicalTensor) => FloatType;
@@ -110,6 +122,10 @@ export interface Output {
   readonly tensors: readonly PlannedTensor[];
   /** The file that holds the framework's flags for the model. */
   readonly flagsFile?: string;
+  /** The program and the arguments that compile the output, once it lies in `folder`, into an engine. */
+  readonly engineCommand?: (folder: string) => string[];
+  /** Closing lines for the user, each a whole sentence. */
+  readonly advice?: readonly string[];
 }
 
 export interface Format {

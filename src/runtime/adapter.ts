@@ -4,7 +4,7 @@ import { present } from "../base/errors.js";
 import type { Matrix } from "../layout/matrix.js";
 import type { LogicalModel, LogicalTensor, Role } from "../model/roles.js";
 import type { ModelSpec } from "../model/spec.js";
-import type { DenseOps, Module } from "./ops.js";
+import type { DenseOps, Module, Norm } from "./ops.js";
 
 export type TableRole = Extract<Role, "embedding" | "positions" | "head">;
 export type NormRole = Extract<Role, `${string}_norm`>;
@@ -22,7 +22,7 @@ export interface Adapter {
   readonly spec: ModelSpec;
   /** It may have rows of padding. */
   table(role: TableRole): Matrix;
-  norm(role: NormRole, layer: number): Module;
+  norm(role: NormRole, layer: number): Norm;
   router(layer: number): Module;
   qkv<T>(ops: DenseOps<T>, x: T, layer: number): { q: T; k: T; v: T };
   attentionOut<T>(ops: DenseOps<T>, x: T, layer: number): T;

@@ -6,7 +6,7 @@ import { present, ShardsmithError } from "../base/errors.js";
 import type { Matrix } from "../layout/matrix.js";
 import type { ModelSpec } from "../model/spec.js";
 import { type Batch, keyRanges, rotaryTable } from "./batch.js";
-import type { Module, Ops } from "./ops.js";
+import type { Module, Norm, Ops } from "./ops.js";
 
 /** FP32 values on the device. */
 export interface Activations {
@@ -90,13 +90,13 @@ export class NativeOps implements Ops<Activations, Routing> {
     return whole;
   }
 
-  norm(x: Activations, { weight, bias }: Module, spec: ModelSpec): Activations {
+  norm(x: Activations, { weight, bias, epsilon }: Norm, spec: ModelSpec): Activations {
     const { session } = this;
     const id = this.steps.normalize(
       x.id,
       session.load(weight),
       bias && session.load(bias),
-      spec.norm_epsilon,
+      epsilon ?? spec.norm_epsilon,
       spec.norm === "layer",
     );
     return { ...x, id };

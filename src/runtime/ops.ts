@@ -8,6 +8,11 @@ export interface Module {
   readonly bias?: Matrix | undefined;
 }
 
+export interface Norm extends Module {
+  /** Where a framework does not use the spec's. */
+  readonly epsilon?: number | undefined;
+}
+
 /** A `T` has a row of values for each token. */
 export interface DenseOps<T> {
   /** The table's row for each token's id, or for its position. */
@@ -23,7 +28,7 @@ export interface DenseOps<T> {
 /** An `R` says which experts each token goes to, and how much each counts. */
 export interface Ops<T, R> extends DenseOps<T> {
   /** A weight that is narrower than a row applies to each head. */
-  norm(x: T, module: Module, spec: ModelSpec): T;
+  norm(x: T, module: Norm, spec: ModelSpec): T;
   /** activation(x), times `factor` if there is one. */
   activate(x: T, factor: T | undefined, spec: ModelSpec): T;
   rotate(x: T, spec: ModelSpec): T;

@@ -16,8 +16,22 @@ import {
 import type { ConfigCheck, ConfigDifference } from "./result.js";
 
 export async function checkConfig(a: Checkpoint, b: Checkpoint): Promise<ConfigCheck> {
-  const differences = [...specChanges(a, b), ...(await assetChanges(a.assets, b.assets))];
+  const differences = [
+    ...specChanges(a, b),
+    ...deviationsOf(a, "A"),
+    ...deviationsOf(b, "B"),
+    ...(await assetChanges(a.assets, b.assets)),
+  ];
   return { ok: !differences.some(({ fails }) => fails), differences };
+}
+
+function deviationsOf({ deviations, model: { spec } }: Checkpoint, side: string): ConfigDifference[] {
+  return deviations.map(({ field, detail }) => ({
+    field,
+    fails: false,
+    layer: firstLayerWith(field, spec, spec) ?? null,
+    detail: `In ${side}: ${detail}`,
+  }));
 }
 
 function specChanges(a: Checkpoint, b: Checkpoint): ConfigDifference[] {

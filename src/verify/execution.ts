@@ -17,8 +17,11 @@ import type { ExecutionCheck, Figures, LayerCheck, StepCheck } from "./result.js
 import { EXACT_LOGITS, stepTolerance } from "./tolerance.js";
 
 export interface Contest {
+  /** Both without their formats' deviations, so that every step is held to the same limit. */
   readonly a: Adapter;
   readonly b: Adapter;
+  /** B with them, if it has any. It gives the figures from end to end. */
+  readonly deviant: Adapter | undefined;
   readonly input: Input;
   readonly loads: LoadCounter;
 }
@@ -38,7 +41,10 @@ export async function checkExecution(
   const tolerance = {
     step: options.tolerance ?? stepTolerance(weightNoise),
     // Rounding grows through the layers, and one flipped choice of an expert changes a token's logits altogether.
-    logits: weightNoise === 0 && routingFlips === 0 ? Math.max(EXACT_LOGITS, options.tolerance ?? 0) : null,
+    logits:
+      weightNoise === 0 && routingFlips === 0 && !contest.deviant
+        ? Math.max(EXACT_LOGITS, options.tolerance ?? 0)
+        : null,
   };
   const steps = [...trial.steps.values()].map(({ layer, op, tallies }): StepCheck => {
     const figures = read(tallies);
@@ -91,21 +97,21 @@ class Trial {
   record(batch: Batch): void {
     const ops = new NativeOps(this.session, batch);
     const [a, b] = [new Forward(ops, this.contest.a), new Forward(ops, this.contest.b)];
+    const free = new Forward(ops, this.contest.deviant ?? this.contest.b);
     let [x, y] = [a.embed(), b.embed()];
     this.note(null, "embedding", this.measure(x, y));
     for (const layer of range(this.contest.a.spec.layers)) {
-      [x, y] = this.recordLayer(layer, a, b, x, y);
+      [x, y] = this.recordLayer(layer, { a, b, free }, x, y);
       append(this.outputs, layer, this.measure(x, y));
     }
     const normed = a.finalNorm(x);
     this.note(null, "final_norm", this.measure(normed, b.finalNorm(x)));
-    this.recordHead(ops, batch, normed, b.finalNorm(y));
+    this.recordHead(ops, batch, normed, free.finalNorm(y));
   }
 
   private recordLayer(
     layer: number,
-    a: Pass,
-    b: Pass,
+    { a, b, free }: Record<"a" | "b" | "free", Pass>,
     x: Activations,
     y: Activations,
   ): [Activations, Activations] {
@@ -123,7 +129,7 @@ class Trial {
       },
       routing: (route) => route(routing),
     });
-    const nextY = b.layer(y, layer, {
+    const nextY = free.layer(y, layer, {
       step: (_name, value) => value,
       routing: (route) => {
         const own = route();

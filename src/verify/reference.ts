@@ -2,27 +2,55 @@
 import type { Later, Session, Tally } from "../addon/session.js";
 import type { FloatType } from "../base/dtype.js";
 import { present } from "../base/errors.js";
+import { mainDtype } from "../convert/source.js";
+import type { Checkpoint } from "../formats/format.js";
 import { band, crop } from "../layout/matrix.js";
 import type { Adapter } from "../runtime/adapter.js";
 import type { Batch } from "../runtime/batch.js";
 import { Forward } from "../runtime/forward.js";
 import { NativeOps } from "../runtime/native-ops.js";
 import { batchesOf, headSlices } from "./batches.js";
-import type { LoadCounter } from "./experts.js";
-import { figuresOf } from "./figures.js";
+import { LoadCounter } from "./experts.js";
+import { describeFigures, figuresOf } from "./figures.js";
 import type { VerifyOptions } from "./options.js";
 import { malformed, type Reference } from "./reference-file.js";
 import type { ReferenceCheck } from "./result.js";
 import { fp32ReferenceLimits, halfReferenceLimits, type Limits } from "./tolerance.js";
 
-export interface Candidate {
+interface Candidate {
   readonly model: Adapter;
   /** The type that most of its weights have. */
   readonly dtype: FloatType;
   readonly loads: LoadCounter;
 }
 
+/** A checkpoint that misses the usual limit only by its format's deviations passes, with a notice. */
 export async function checkReference(
+  session: Session,
+  checkpoint: Checkpoint,
+  reference: Reference,
+  loads: LoadCounter,
+  options: VerifyOptions,
+  notices: string[],
+): Promise<ReferenceCheck> {
+  const dtype = mainDtype(checkpoint);
+  const asStored = await judge(session, { model: checkpoint.adapter(), dtype, loads }, reference, options);
+  notices.push(...checkpoint.deviations.map(({ detail }) => detail));
+  if (asStored.ok || checkpoint.deviations.length === 0 || options.tolerance !== undefined) return asStored;
+  const faithful = await judge(
+    session,
+    { model: checkpoint.adapter(false), dtype, loads: new LoadCounter(session) },
+    reference,
+    options,
+  );
+  if (!faithful.ok) return asStored;
+  notices.push(
+    `The reference is met without the format's deviations. With them: ${describeFigures(asStored)}.`,
+  );
+  return faithful;
+}
+
+async function judge(
   session: Session,
   candidate: Candidate,
   reference: Reference,

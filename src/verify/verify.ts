@@ -2,7 +2,7 @@ import type { Session } from "../addon/session.js";
 import { unique } from "../base/collections.js";
 import { coded, refuseIfAny, ShardsmithError } from "../base/errors.js";
 import { checkOptions, flagOf } from "../base/rules.js";
-import { mainDtype, summarize } from "../convert/source.js";
+import { summarize } from "../convert/source.js";
 import type { Adapter } from "../runtime/adapter.js";
 import { withSession } from "../runtime/device.js";
 import { checkConfig } from "./config.js";
@@ -66,11 +66,12 @@ export async function compareSides(
   const pairs = b ? pairTensors(a, b) : [];
   const ep = expertParallelSize(b ? [a, b] : [a], options.ep);
   const [loads, referenceLoads] = [new LoadCounter(session), new LoadCounter(session)];
-  const model = options.run === false ? undefined : adapterOf(sideA);
+  const model = options.run === false ? undefined : adapterOf(sideA, false);
   const contest = model &&
     sideB && {
       a: model,
-      b: adapterOf(sideB),
+      b: adapterOf(sideB, false),
+      deviant: sideB.checkpoint.deviations.length > 0 ? adapterOf(sideB, true) : undefined,
       input: await inputFor(a, sideB.checkpoint, options, notices),
       loads,
     };
@@ -83,14 +84,7 @@ export async function compareSides(
     weights: b || !check.ok ? check : null,
     execution: contest ? await checkExecution(session, contest, noise, options) : null,
     reference:
-      model && recorded
-        ? await checkReference(
-            session,
-            { model, dtype: mainDtype(a), loads: referenceLoads },
-            recorded,
-            options,
-          )
-        : null,
+      model && recorded ? await checkReference(session, a, recorded, referenceLoads, options, notices) : null,
   };
   const describe = ({ path, checkpoint }: Side): Verification["a"] => ({ path, ...summarize(checkpoint) });
   return {
@@ -105,9 +99,9 @@ export async function compareSides(
   };
 }
 
-function adapterOf({ path, checkpoint }: Side): Adapter {
+function adapterOf({ path, checkpoint }: Side, deviate: boolean): Adapter {
   try {
-    return checkpoint.adapter();
+    return checkpoint.adapter(deviate);
   } catch (error) {
     if (!(error instanceof ShardsmithError)) throw error;
     throw new ShardsmithError(

@@ -57,6 +57,7 @@ export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint>
     originOf: (field) => originOf(family.config, field),
     untieHint: `--set ${tieKey}=false`,
     mayBePadded: false,
+    deviations: [],
     adapter: () => logicalAdapter(model, (tensor) => matrixOf(weights, tensor)),
   };
 }

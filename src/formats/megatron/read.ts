@@ -57,6 +57,7 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
     originOf: (field) => originOf(rules, field),
     untieHint: `--set ${tieKey}=${tieKey.startsWith("untie")}`,
     mayBePadded,
+    deviations: [],
     adapter() {
       if (!statesArchitecture(values) && !request.assets) {
         throw cannotRun(
