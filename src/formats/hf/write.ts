@@ -1,30 +1,21 @@
 // What `save_pretrained` writes: one file if the weights fit it, else shards and an index.
 import { packRuns, sum } from "../../base/collections.js";
-import { present, refuseIfAny, ShardsmithError } from "../../base/errors.js";
+import { present, refuseIfAny } from "../../base/errors.js";
 import { formatJson } from "../../base/json.js";
 import { wholeFile } from "../../containers/output.js";
 import { layOutSafetensors } from "../../containers/safetensors.js";
 import { sizeOf } from "../../layout/storage.js";
-import { obstacles } from "../../mapping/config.js";
-import { huggingFaceConfig, nearestFamily, textConfig } from "../../mapping/family.js";
-import type { Family } from "../../mapping/load.js";
 import { slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
-import { assetFiles, assetJson, CONFIG_FILE } from "../assets.js";
 import { headersOf, type Output, type WriteRequest } from "../format.js";
+import { configAndAssets, parallelFlags, requireFamily } from "../hf-config.js";
 import { INDEX_FILE, SINGLE_FILE, shardName } from "./weight-files.js";
 
 export async function layOutHuggingFace(request: WriteRequest): Promise<Output> {
-  const { source, layout } = request;
+  const { source } = request;
   refuseIfAny(
     "bad-layout",
     "A Hugging Face checkpoint has no parallel layout. Leave these out, or write --to megatron:",
-    [
-      ...(["tp", "pp", "vpp", "ep"] as const).filter((size) => layout[size] > 1).map((size) => `--${size}`),
-      ...(layout.etp !== layout.tp ? ["--etp"] : []),
-      ...(layout.firstStageLayers || layout.lastStageLayers
-        ? ["--first-stage-layers and --last-stage-layers"]
-        : []),
-    ],
+    parallelFlags(request),
   );
   const family = requireFamily(request);
   const slots = slotsToWrite(family.tensors, source.model, wholeModelSite(source.model.spec));
@@ -40,25 +31,13 @@ export async function layOutHuggingFace(request: WriteRequest): Promise<Output> 
     metadata: { total_parameters: source.model.parameterCount(), total_size: sum(headers.map(sizeOf)) },
     weight_map: Object.fromEntries(placed.map(({ file, tensor }) => [tensor.name, file.name])),
   };
-  const stored = textConfig((await assetJson(source.assets, CONFIG_FILE)) ?? {});
-  const config = huggingFaceConfig(family, source.model.spec, request.mainDtype, stored);
   const byName = new Map(placed.map(({ tensor }) => [tensor.name, tensor]));
   return {
     files: [
       ...shards.map(({ file }) => file),
       ...(shards.length > 1 ? [wholeFile(INDEX_FILE, formatJson(index))] : []),
-      ...assetFiles(new Map([...source.assets, [CONFIG_FILE, formatJson(config)]]), ""),
+      ...(await configAndAssets(family, request)),
     ],
     tensors: slots.map((slot) => ({ slot, stored: present(byName.get(slot.name)) })),
   };
-}
-
-function requireFamily({ source, families }: WriteRequest): Family {
-  if (source.family) return source.family;
-  const family = nearestFamily(families, source.model.spec);
-  throw new ShardsmithError(
-    "bad-config",
-    `No Hugging Face family can hold this model; --mapping adds one. In the nearest, ${family.name}:`,
-    obstacles(family.config, source.model.spec, source.originOf),
-  );
 }
