@@ -1,6 +1,6 @@
 import { sum } from "../base/collections.js";
 import { byteSize, FLOAT_TYPES, type FloatType } from "../base/dtype.js";
-import { present, throwIfAborted } from "../base/errors.js";
+import { present, ShardsmithError, throwIfAborted } from "../base/errors.js";
 import { globMatcher } from "../base/text.js";
 import type { Config } from "../base/values.js";
 import { readGivenAssets } from "../formats/assets.js";
@@ -25,6 +25,12 @@ export async function openSource(source: string, options: SourceOptions, notices
   const family = options.family === undefined ? undefined : familyNamed(families, options.family);
   const location = await locate(source, options, notices);
   const format = await detectFormat(location);
+  if (options.iteration !== undefined && !format.hasIterations) {
+    throw new ShardsmithError(
+      "bad-option",
+      `--iteration is for Megatron checkpoints, and ${location.folder.label} is not one.`,
+    );
+  }
   const assets =
     options.assets === undefined
       ? undefined

@@ -1,12 +1,74 @@
-// What the outputs that transformers is to understand have in common: a family, its config, and no ranks.
+// What the formats with a transformers config.json have in common: a family, its config, and no ranks.
 import { ShardsmithError } from "../base/errors.js";
 import { formatJson } from "../base/json.js";
+import type { Config } from "../base/values.js";
 import type { OutputFile } from "../containers/output.js";
 import { obstacles } from "../mapping/config.js";
-import { huggingFaceConfig, nearestFamily, textConfig } from "../mapping/family.js";
+import {
+  declaredFamily,
+  huggingFaceConfig,
+  nearestFamily,
+  normalizeConfig,
+  ropeBasesDisagree,
+  textConfig,
+} from "../mapping/family.js";
 import type { Family } from "../mapping/load.js";
-import { assetFiles, assetJson, CONFIG_FILE } from "./assets.js";
-import type { WriteRequest } from "./format.js";
+import { type Assets, assetFiles, assetJson, CONFIG_FILE, mergeAssets, readAssets } from "./assets.js";
+import type { ReadRequest, WriteRequest } from "./format.js";
+
+/** The source's own config wins over one from `--assets`. A lone file's neighbours count only beside a config. */
+async function gatherAssets({
+  location: { folder, file },
+  assets: given,
+  notices,
+}: ReadRequest): Promise<Assets> {
+  const own: Assets =
+    file === undefined || (await folder.has(CONFIG_FILE)) ? await readAssets(folder) : new Map();
+  const ownConfig = own.get(CONFIG_FILE);
+  if (ownConfig && given?.has(CONFIG_FILE)) {
+    notices.push(
+      `The source has its own ${CONFIG_FILE}, so the one from --assets is not used. --set changes its keys.`,
+    );
+  }
+  const merged = mergeAssets(own, given);
+  return ownConfig ? new Map([...merged, [CONFIG_FILE, ownConfig]]) : merged;
+}
+
+export async function readConfig(
+  request: ReadRequest,
+): Promise<{ family: Family; config: Config; assets: Assets }> {
+  const { location, families, overrides, notices } = request;
+  const assets = await gatherAssets(request);
+  const file = await assetJson(assets, CONFIG_FILE);
+  if (!file) {
+    throw new ShardsmithError(
+      "not-found",
+      `${location.folder.label} has no ${CONFIG_FILE}. Pass --assets with the model's config, its folder or its Hub id.`,
+    );
+  }
+  const stored = textConfig(file);
+  const family = request.family ?? declaredFamily(families, { ...stored, ...overrides });
+  if (!family) {
+    throw new ShardsmithError(
+      "unsupported",
+      `${CONFIG_FILE} has model_type ${JSON.stringify(stored.model_type ?? null)}, which is not a known family ` +
+        `(${families.map(({ name }) => name).join(", ")}). If the model computes the same as one of them, ` +
+        "name it with --family; otherwise describe it with --mapping.",
+    );
+  }
+  const config = { ...normalizeConfig(family, stored, overrides), model_type: family.name };
+  if (ropeBasesDisagree(stored)) {
+    notices.push(
+      `${CONFIG_FILE} gives two RoPE bases. Unless --set gives one, that of rope_parameters is used, as in transformers 5.`,
+    );
+  }
+  const isEdited = Object.keys(overrides).length > 0 || stored.model_type !== family.name;
+  return {
+    family,
+    config,
+    assets: isEdited ? new Map([...assets, [CONFIG_FILE, formatJson(config)]]) : assets,
+  };
+}
 
 export function requireFamily({ source, families }: WriteRequest): Family {
   if (source.family) return source.family;
