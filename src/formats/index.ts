@@ -3,9 +3,10 @@ import type { Location } from "../io/locate.js";
 import type { Format, FormatName } from "./format.js";
 import { huggingFace } from "./hf/index.js";
 import { megatron } from "./megatron/index.js";
+import { onnx } from "./onnx/index.js";
 
 /** In the order of detection. */
-const FORMATS: readonly Format[] = [megatron, huggingFace];
+const FORMATS: readonly Format[] = [megatron, huggingFace, onnx];
 
 export function formatNamed(name: FormatName): Format {
   return present(FORMATS.find((format) => format.names.includes(name)));

@@ -26,6 +26,11 @@ export function ropeOf(spec: ModelSpec, length: number): Rope {
   return { frequencies, amplitude: spec.rope_scaling === "yarn" ? spec.rope_attention_factor : 1 };
 }
 
+/** Under dynamic scaling, each frequency is its plain value times the stretch to this power. */
+export function stretchExponents({ head_dim }: ModelSpec): number[] {
+  return range(head_dim / 2).map((pair) => (pair === 0 ? 0 : (-2 * pair) / (head_dim - 2)));
+}
+
 function stretchedBase({ rope_base, rope_factor, context, head_dim }: ModelSpec, length: number): number {
   const stretch = (rope_factor * Math.max(length, context)) / context - (rope_factor - 1);
   return rope_base * stretch ** (head_dim / (head_dim - 2));

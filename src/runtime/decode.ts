@@ -1,31 +1,37 @@
-// Continues a sequence a token at a time, with a KV cache.
+// The logits for a sequence's next token, over a KV cache.
 import type { Session } from "../addon/session.js";
 import type { Supervision } from "../base/progress.js";
 import { band } from "../layout/matrix.js";
 import type { Adapter } from "./adapter.js";
 import { batchOf, type Sequence } from "./batch.js";
 import { Forward } from "./forward.js";
+import type { Graph } from "./graph.js";
 import { KvCache, NativeOps } from "./native-ops.js";
 
-export interface Decoding extends Supervision {
-  readonly prompt: Sequence;
-  readonly count: number;
-  readonly choose: (logits: Float64Array) => number;
+/** Takes a sequence's next tokens, and gives the logits that follow the last of them. */
+export type Decoder = (tokens: Sequence) => Promise<Float64Array>;
+
+/** `capacity` is the most tokens that it will be given in all. */
+export function nativeDecoder(
+  session: Session,
+  model: Adapter,
+  capacity: number,
+  supervision: Supervision,
+): Decoder {
+  const cache = new KvCache(session, capacity);
+  const head = { weight: band(model.table("head"), 0, model.spec.vocab) };
+  let past = 0;
+  return async (tokens) => {
+    const ops = new NativeOps(session, batchOf([tokens], past), cache);
+    const last = ops.rows(new Forward(ops, model).hiddenStates(), tokens.length - 1, 1);
+    const logits = session.readBuffer(ops.linear(last, head).id);
+    await session.run(supervision, past === 0 ? "run" : undefined);
+    past += tokens.length;
+    return logits();
+  };
 }
 
-export async function* decode(session: Session, model: Adapter, decoding: Decoding): AsyncGenerator<number> {
-  const { prompt, count, choose } = decoding;
-  const cache = new KvCache(session, prompt.length + count);
-  const head = { weight: band(model.table("head"), 0, model.spec.vocab) };
-  let batch = batchOf([prompt]);
-  for (let made = 0; made < count; made++) {
-    const ops = new NativeOps(session, batch, cache);
-    const logits = session.readBuffer(
-      ops.linear(ops.lastRow(new Forward(ops, model).hiddenStates()), head).id,
-    );
-    await session.run(decoding, made === 0 ? "run" : undefined);
-    const token = choose(logits());
-    yield token;
-    batch = batchOf([[token]], prompt.length + made);
-  }
+export function graphDecoder(graph: Graph, vocab: number): Decoder {
+  const call = graph.start();
+  return async (tokens) => Float64Array.from((await call(tokens)).logits.subarray(-vocab));
 }

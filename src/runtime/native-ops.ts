@@ -154,10 +154,10 @@ export class NativeOps implements Ops<Activations, Routing> {
     return { id: this.steps.combine(x.id, routing.id), rows: x.rows / routing.topK, width: x.width };
   }
 
-  lastRow({ id, rows, width }: Activations): Activations {
-    const row = this.blank(1, width);
-    this.steps.copy(id, (rows - 1) * width, width, row.id, 0, width, 1, width);
-    return row;
+  rows({ id, width }: Activations, first: number, count: number): Activations {
+    const part = this.blank(count, width);
+    this.steps.copy(id, first * width, width, part.id, 0, width, count, width);
+    return part;
   }
 
   private blank(rows: number, width: number): Activations {

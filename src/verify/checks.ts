@@ -8,7 +8,9 @@ import type {
   ExecutionCheck,
   ExpertLoad,
   Figures,
+  GraphCheck,
   ReferenceCheck,
+  StepCheck,
   Verification,
   WeightCheck,
 } from "./result.js";
@@ -23,7 +25,15 @@ export interface Check {
 
 const MOST_DETAILS = 8;
 
-export function checksOf({ config, weights, execution, reference, experts, b }: Verification): Check[] {
+export function checksOf({
+  config,
+  weights,
+  execution,
+  graph,
+  reference,
+  experts,
+  b,
+}: Verification): Check[] {
   const skipped: Check | null = b && {
     name: "execution",
     status: "skipped",
@@ -34,6 +44,7 @@ export function checksOf({ config, weights, execution, reference, experts, b }: 
     config && ofConfig(config),
     weights && ofWeights(weights),
     execution ? ofExecution(execution) : skipped,
+    graph && ofGraph(graph),
     reference && ofReference(reference),
     experts && ofExperts(experts),
   ];
@@ -94,11 +105,22 @@ function ofExecution({ ok, input, tokens, tolerance, steps, logits, routingFlips
   return judged("execution", ok, summary, [
     `Logits: ${describeFigures(logits)} (${limit}).`,
     ...(routingFlips > 0 ? [`On its own, B chose other experts ${plural(routingFlips, "time")}.`] : []),
-    ...failed.map(
-      (step) =>
-        `${step.layer === null ? step.op : `Layer ${step.layer}, ${step.op}`}: ${describeFigures(step)}.`,
-    ),
+    ...failed.map(describeStep),
   ]);
+}
+
+function describeStep(step: StepCheck): string {
+  return `${step.layer === null ? step.op : `Layer ${step.layer}, ${step.op}`}: ${describeFigures(step)}.`;
+}
+
+function ofGraph({ ok, engine, tokens, steps }: GraphCheck): Check {
+  const shown = steps.filter((step) => !step.ok || step.layer === null);
+  return judged(
+    "graph",
+    ok,
+    `a prefill and a cached step on ${plural(tokens, "token")}, in ${engine}`,
+    shown.map(describeStep),
+  );
 }
 
 const MEASURES = { maxAbsError: "largest error", nmse: "NMSE", medianNmse: "median NMSE", kl: "KL" };

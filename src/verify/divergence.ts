@@ -2,7 +2,7 @@
 import { describeFigures, formatFigure } from "./figures.js";
 import type { Divergence, Verification } from "./result.js";
 
-type Checks = Pick<Verification, "config" | "weights" | "execution" | "reference">;
+type Checks = Pick<Verification, "config" | "weights" | "execution" | "graph" | "reference">;
 
 const NOTHING = { field: null, tensor: null, op: null, cause: null };
 const BEFORE_LAYERS = /^(embedding|positions)\b/;
@@ -21,7 +21,7 @@ export function firstDivergence(checks: Checks): Divergence | null {
     : null;
 }
 
-function findings({ config, weights, execution, reference }: Checks): Divergence[] {
+function findings({ config, weights, execution, graph, reference }: Checks): Divergence[] {
   const found: Divergence[] = [];
   const add = (
     check: Divergence["check"],
@@ -43,6 +43,14 @@ function findings({ config, weights, execution, reference }: Checks): Divergence
   }
   if (execution?.ok === false)
     add("execution", null, `The logits differ: ${describeFigures(execution.logits)}.`, { op: "logits" });
+  for (const step of graph?.steps.filter(({ ok }) => !ok) ?? []) {
+    add(
+      "graph",
+      step.layer,
+      `In ${graph?.engine}, the graph differs by its ${step.op}: ${describeFigures(step)}.`,
+      { op: step.op },
+    );
+  }
   if (reference?.ok === false) {
     const detail = `The logits differ from the reference: ${reference.measure} is ${formatFigure(reference[reference.measure])}, and the limit is ${formatFigure(reference.tolerance)}.`;
     add("reference", null, detail, {

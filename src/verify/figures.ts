@@ -1,6 +1,7 @@
 import type { Tally } from "../addon/session.js";
 import { sum } from "../base/collections.js";
 import type { Figures } from "./result.js";
+import type { Limits } from "./tolerance.js";
 
 /** Zeros that equal zeros have no error. A NaN stays one, and so fails every `<=`. */
 export function normalised({
@@ -22,6 +23,14 @@ export function figuresOf(tallies: readonly Tally[]): Figures {
     kl: total("kl") / total("rows"),
     top1: Number.isNaN(squaredError) ? Number.NaN : total("agreeing") / total("rows"),
   };
+}
+
+/** The first limit that the figures break. A NaN breaks any. */
+export function brokenLimit(
+  figures: Figures & { medianNmse: number },
+  limits: Limits,
+): Limits[number] | undefined {
+  return limits.find(([measure, limit]) => !(figures[measure] <= limit));
 }
 
 export function formatFigure(value: number): string {

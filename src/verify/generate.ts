@@ -2,14 +2,15 @@
 import { freemem } from "node:os";
 import type { Session } from "../addon/session.js";
 import { unique } from "../base/collections.js";
-import { coded, ShardsmithError } from "../base/errors.js";
+import { coded, ShardsmithError, throwIfAborted } from "../base/errors.js";
 import { seededRandom } from "../base/random.js";
 import { bytesOf, checkOptions } from "../base/rules.js";
 import { openSource } from "../convert/source.js";
 import { loadTokenizer, type Tokenizer } from "../formats/tokenizer.js";
 import { checkSequences, longestSequence, type Sequence } from "../runtime/batch.js";
-import { decode } from "../runtime/decode.js";
+import { type Decoder, graphDecoder, nativeDecoder } from "../runtime/decode.js";
 import { withSession } from "../runtime/device.js";
+import { withGraph } from "../runtime/graph.js";
 import { sample } from "../runtime/sampling.js";
 import { GENERATE_RULES, type GenerateOptions, threadsOf } from "./options.js";
 
@@ -52,46 +53,58 @@ async function continuePrompt(
   options: GenerateOptions,
   notices: string[],
 ): Promise<Omit<Generation, "notices">> {
-  const {
-    prompt,
-    maxNewTokens = NEW_TOKENS,
-    topK = Infinity,
-    topP = 1,
-    seed = 0,
-    signal,
-    onProgress,
-  } = options;
+  const { prompt, maxNewTokens = NEW_TOKENS } = options;
   const { checkpoint } = await openSource(source, options, notices);
-  const model = checkpoint.adapter();
+  const [model, { spec }] = [checkpoint.adapter(), checkpoint.model];
   const tokenizer = await loadTokenizer(checkpoint.assets, "generate");
   const promptTokens = tokenizer.encode(prompt);
   if (promptTokens.length === 0) throw new ShardsmithError("bad-input", "--prompt gives no tokens.");
-  checkSequences([promptTokens], model.spec, "--prompt");
+  checkSequences([promptTokens], spec, "--prompt");
+  notices.push(...checkpoint.deviations.map(({ detail }) => detail));
 
+  // The last token is never fed back, so it needs no position.
+  const count = Math.min(maxNewTokens, longestSequence(spec) - promptTokens.length + 1);
+  const write = (decoder: Decoder): ReturnType<typeof writeText> =>
+    writeText(decoder, tokenizer, promptTokens, count, options);
+  const { text, tokens, device } = checkpoint.openGraph
+    ? await withGraph(checkpoint.openGraph(threadsOf(options)), async (graph) => ({
+        ...(await write(graphDecoder(graph, spec.vocab))),
+        device: { kind: "cpu", name: graph.engine } as const,
+      }))
+    : {
+        ...(await write(nativeDecoder(session, model, promptTokens.length + count, options))),
+        device: session.device,
+      };
+
+  const finish = tokens.some((token) => tokenizer.stopIds.has(token))
+    ? "stop"
+    : count < maxNewTokens
+      ? "context"
+      : "length";
+  if (finish === "context") notices.push(`The text ends with the model's ${spec.context} positions.`);
+  return { ok: true, prompt, text, promptTokens, tokens, finish, device };
+}
+
+async function writeText(
+  decoder: Decoder,
+  tokenizer: Tokenizer,
+  prompt: Sequence,
+  count: number,
+  options: GenerateOptions,
+): Promise<{ text: string; tokens: number[] }> {
+  const { topK = Infinity, topP = 1, seed = 0 } = options;
   const sampling = { temperature: options.temperature ?? (topK < Infinity || topP < 1 ? 1 : 0), topK, topP };
   const random = seededRandom(seed);
-  const choose = (logits: Float64Array): number => sample(logits, sampling, random);
-  // The last token is never fed back, so it needs no position.
-  const count = Math.min(maxNewTokens, longestSequence(model.spec) - promptTokens.length + 1);
-  const text = new TextStream(tokenizer, promptTokens, options.onText);
+  const text = new TextStream(tokenizer, prompt, options.onText);
   const tokens: number[] = [];
-  let finish: Generation["finish"] = count < maxNewTokens ? "context" : "length";
-  for await (const token of decode(session, model, {
-    prompt: promptTokens,
-    count,
-    choose,
-    signal,
-    onProgress,
-  })) {
+  while (tokens.length < count) {
+    throwIfAborted(options.signal);
+    const token = sample(await decoder(tokens.length === 0 ? prompt : tokens.slice(-1)), sampling, random);
     tokens.push(token);
-    if (tokenizer.stopIds.has(token)) {
-      finish = "stop";
-      break;
-    }
+    if (tokenizer.stopIds.has(token)) break;
     text.push(token);
   }
-  if (finish === "context") notices.push(`The text ends with the model's ${model.spec.context} positions.`);
-  return { ok: true, prompt, text: text.close(), promptTokens, tokens, finish, device: session.device };
+  return { text: text.close(), tokens };
 }
 
 /** A token's text depends on its neighbours, so each is decoded behind the ones before it. */

@@ -11,7 +11,7 @@ import { Forward } from "../runtime/forward.js";
 import { NativeOps } from "../runtime/native-ops.js";
 import { batchesOf, headSlices } from "./batches.js";
 import { LoadCounter } from "./experts.js";
-import { describeFigures, figuresOf } from "./figures.js";
+import { brokenLimit, describeFigures, figuresOf } from "./figures.js";
 import type { VerifyOptions } from "./options.js";
 import { malformed, type Reference } from "./reference-file.js";
 import type { ReferenceCheck } from "./result.js";
@@ -80,7 +80,7 @@ async function judge(
     : halfReferenceLimits(candidate.model.spec.experts > 0);
   const [main] = present(usual[0]);
   const limits: Limits = options.tolerance === undefined ? usual : [[main, options.tolerance]];
-  const broken = limits.find(([name, limit]) => !(figures[name] <= limit));
+  const broken = brokenLimit(figures, limits);
   const [measure, tolerance] = broken ?? present(limits[0]);
   return { ok: !broken, path: reference.path, tokens, ...figures, measure, tolerance };
 }

@@ -11,6 +11,8 @@ export interface Verification {
   readonly config: ConfigCheck | null;
   readonly weights: WeightCheck | null;
   readonly execution: ExecutionCheck | null;
+  /** For a side that is an ONNX graph. */
+  readonly graph: GraphCheck | null;
   readonly reference: ReferenceCheck | null;
   readonly experts: ExpertLoad | null;
   readonly firstDivergence: Divergence | null;
@@ -100,6 +102,15 @@ export interface ExecutionCheck {
   readonly routingFlips: number;
 }
 
+/** The graph in its own engine, against our runtime on the graph's weights. */
+export interface GraphCheck {
+  readonly ok: boolean;
+  readonly engine: string;
+  readonly tokens: number;
+  /** Each layer's cached keys and values, then the logits of the prefill and of the cached step. */
+  readonly steps: readonly StepCheck[];
+}
+
 export interface ReferenceCheck extends Figures {
   readonly ok: boolean;
   readonly path: string;
@@ -126,7 +137,7 @@ export interface ExpertLoad {
 export interface Divergence {
   /** From 0. Null outside the layers. */
   readonly layer: number | null;
-  readonly check: "config" | "weights" | "execution" | "reference";
+  readonly check: "config" | "weights" | "execution" | "graph" | "reference";
   /** Where that layer first differs, as far as each applies. */
   readonly field: string | null;
   readonly tensor: string | null;

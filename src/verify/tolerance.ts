@@ -40,3 +40,12 @@ export function halfReferenceLimits(hasExperts: boolean): Limits {
     ["kl", 0.05],
   ];
 }
+
+/**
+ * An engine in FP32 differs from us by the order of its sums. With experts that can tip a near tie, which moves one
+ * token and, a little, those behind it.
+ */
+export function graphLimits(isHalf: boolean, hasExperts: boolean): Limits {
+  const loose = halfReferenceLimits(hasExperts).filter(([measure]) => measure !== "kl");
+  return isHalf ? loose : [...loose, [hasExperts ? "medianNmse" : "nmse", EXACT_LOGITS]];
+}

@@ -9,6 +9,7 @@ import { checkConfig } from "./config.js";
 import { firstDivergence } from "./divergence.js";
 import { checkExecution } from "./execution.js";
 import { expertParallelSize, LoadCounter } from "./experts.js";
+import { checkGraphs } from "./graph.js";
 import { inputFor } from "./input.js";
 import { threadsOf, VERIFY_RULES, type VerifyOptions } from "./options.js";
 import { pairTensors } from "./pairs.js";
@@ -77,12 +78,15 @@ export async function compareSides(
     };
   const recorded = options.reference === undefined ? undefined : await readReference(options.reference, a);
 
+  const sequence = (contest?.input ?? recorded)?.sequences[0];
+
   const config = b ? await checkConfig(a, b) : null;
   const { check, noise } = await checkWeights(session, { a, b, pairs }, options, notices);
   const checks = {
     config,
     weights: b || !check.ok ? check : null,
     execution: contest ? await checkExecution(session, contest, noise, options) : null,
+    graph: sequence ? await checkGraphs(session, b ? [a, b] : [a], sequence, options) : null,
     reference:
       model && recorded ? await checkReference(session, a, recorded, referenceLoads, options, notices) : null,
   };

@@ -1,0 +1,105 @@
+// For a format that stores its own forward pass: its engine must agree with our runtime on the same weights, for a
+// prefill and for a step over the cache. The caches show the first layer that does not.
+import type { Later, Session, Tally } from "../addon/session.js";
+import { present, throwIfAborted } from "../base/errors.js";
+import type { Checkpoint } from "../formats/format.js";
+import type { ModelSpec } from "../model/spec.js";
+import type { Adapter } from "../runtime/adapter.js";
+import { batchOf, type Sequence } from "../runtime/batch.js";
+import { Forward } from "../runtime/forward.js";
+import { type Graph, withGraph } from "../runtime/graph.js";
+import { type Activations, NativeOps } from "../runtime/native-ops.js";
+import { brokenLimit, figuresOf } from "./figures.js";
+import { threadsOf, type VerifyOptions } from "./options.js";
+import type { GraphCheck, StepCheck } from "./result.js";
+import { graphLimits, type Limits } from "./tolerance.js";
+
+/** The engine gives all their logits at once. */
+const MOST_TOKENS = 256;
+
+/** Keeps what each layer would put into a cache. */
+class CacheSpy extends NativeOps {
+  readonly added: { key: Activations; value: Activations }[] = [];
+
+  override attend(
+    q: Activations,
+    key: Activations,
+    value: Activations,
+    layer: number,
+    spec: ModelSpec,
+  ): Activations {
+    this.added.push({ key, value });
+    return super.attend(q, key, value, layer, spec);
+  }
+}
+
+/** Null if no side is a graph. Of two that are, it gives the first that fails. */
+export async function checkGraphs(
+  session: Session,
+  sides: readonly Checkpoint[],
+  sequence: Sequence,
+  options: VerifyOptions,
+): Promise<GraphCheck | null> {
+  let check: GraphCheck | null = null;
+  for (const side of sides) {
+    if (!side.openGraph || check?.ok === false) continue;
+    check = await withGraph(side.openGraph(threadsOf(options)), (graph) =>
+      checkGraph(session, graph, side.adapter(), sequence, options),
+    );
+  }
+  return check;
+}
+
+async function checkGraph(
+  session: Session,
+  graph: Graph,
+  model: Adapter,
+  sequence: Sequence,
+  options: VerifyOptions,
+): Promise<GraphCheck> {
+  // A single token is repeated, so that there is a step to take.
+  const tokens = sequence.length === 1 ? [...sequence, ...sequence] : sequence.slice(0, MOST_TOKENS);
+  const call = graph.start();
+  const prefill = await call(tokens.slice(0, -1));
+  const step = await call(tokens.slice(-1));
+  throwIfAborted(options.signal);
+
+  const ops = new CacheSpy(session, batchOf([tokens]));
+  const logits = ops.linear(new Forward(ops, model).hiddenStates(), { weight: model.table("head") });
+  const measure = (ours: Activations, ...theirs: Float32Array[]): Later<Tally> => {
+    const joined = new Float32Array(ours.rows * ours.width);
+    joined.set(present(theirs[0]));
+    if (theirs[1]) joined.set(theirs[1], joined.length - theirs[1].length);
+    const tally = session.steps.tally(ours.rows);
+    session.steps.observe(tally, ours.id, session.steps.constant(joined));
+    return session.readTally(tally);
+  };
+  const last = tokens.length - 1;
+  const measured = [
+    ...ops.added.flatMap((added, layer) =>
+      (["key", "value"] as const).map((part) => ({
+        layer,
+        op: `cached ${part}s`,
+        tally: measure(added[part], prefill.added(layer, part), step.added(layer, part)),
+      })),
+    ),
+    { layer: null, op: "prefill", tally: measure(ops.rows(logits, 0, last), prefill.logits) },
+    { layer: null, op: "cached step", tally: measure(ops.rows(logits, last, 1), step.logits) },
+  ];
+  await session.run(options, "run");
+
+  const limits: Limits =
+    options.tolerance === undefined
+      ? graphLimits(graph.isHalf, model.spec.experts > 0)
+      : [["nmse", options.tolerance]];
+  const steps = measured.map(({ layer, op, tally }): StepCheck => {
+    const figures = figuresOf([tally()]);
+    return {
+      layer,
+      op,
+      ok: !brokenLimit({ ...figures, medianNmse: tally().medianError }, limits),
+      ...figures,
+    };
+  });
+  return { ok: steps.every(({ ok }) => ok), engine: graph.engine, tokens: tokens.length, steps };
+}
