@@ -1,12 +1,12 @@
 // Planted faults must fail at the right layer, and true conversions must pass.
-import { cpSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { verify } from "../src/index.js";
-import { fixture, fresh, ROOT, scratch } from "./support/files.js";
+import { fixture, fresh } from "./support/files.js";
 import { bitsOf, floatsOf, rawOf, type Tensors, variantOf } from "./support/hf.js";
 import { editArgs, editTorch, loadTorch, rankFile } from "./support/megatron.js";
-import { cli, converted } from "./support/run.js";
+import { cli, converted, packageCopy } from "./support/run.js";
 import { FAMILIES, remade, swap } from "./support/verify.js";
 
 const weight = (layer: number, name: string) => `model.layers.${layer}.${name}.weight`;
@@ -419,14 +419,11 @@ describe("true conversions pass, exactly", () => {
 describe("a wrong Megatron mapping round-trips cleanly, and is caught", () => {
   /** The command of a copy of the package, with one change to its mapping. */
   function tampered(right: string, wrong: string) {
-    const root = scratch();
-    for (const name of ["dist", "mappings", "package.json"])
-      cpSync(join(ROOT, name), join(root, name), { recursive: true });
-    for (const name of ["build", "node_modules"]) symlinkSync(join(ROOT, name), join(root, name));
+    const { root, run } = packageCopy();
     const path = join(root, "mappings/formats/megatron.yaml");
     expect(readFileSync(path, "utf8")).toContain(right);
     writeFileSync(path, readFileSync(path, "utf8").replace(right, wrong));
-    return (...args: string[]) => cli([...args, "--json"], {}, join(root, "dist/cli/main.js"));
+    return run;
   }
 
   test.each([

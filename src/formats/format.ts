@@ -131,6 +131,8 @@ export interface Output {
 export interface Format {
   readonly names: readonly FormatName[];
   readonly hasIterations: boolean;
+  /** For a format that runs in an engine of its own: throws if that is not installed. */
+  requireEngine?(): Promise<unknown>;
   detect(location: Location): Promise<boolean>;
   open(request: ReadRequest): Promise<Checkpoint>;
   layOut(name: FormatName, request: WriteRequest): Promise<Output>;

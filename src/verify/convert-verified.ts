@@ -5,6 +5,7 @@ import { present, ShardsmithError } from "../base/errors.js";
 import { type Conversion, runConversion } from "../convert/convert.js";
 import { isWithin } from "../convert/destination.js";
 import { openSource } from "../convert/source.js";
+import { formatNamed } from "../formats/index.js";
 import { withSession } from "../runtime/device.js";
 import type { ConvertResult } from "./convert.js";
 import { type ConvertOptions, threadsOf } from "./options.js";
@@ -28,6 +29,7 @@ export async function convertVerified(
   let conversion: Conversion | undefined;
   const verification = await reporting(report, () =>
     withSession(device, { threads: threadsOf(options) }, notices, async (session) => {
+      await formatNamed(options.to).requireEngine?.();
       let found: Verification | undefined;
       conversion = await runConversion(source, destination, options, (checkpoint) => {
         checkpoint.adapter(); // A source that cannot be run is refused before anything is written.

@@ -3,6 +3,7 @@ import { unique } from "../base/collections.js";
 import { coded, refuseIfAny, ShardsmithError } from "../base/errors.js";
 import { checkOptions, flagOf } from "../base/rules.js";
 import { summarize } from "../convert/source.js";
+import { formatNamed } from "../formats/index.js";
 import type { Adapter } from "../runtime/adapter.js";
 import { withSession } from "../runtime/device.js";
 import { checkConfig } from "./config.js";
@@ -78,6 +79,7 @@ export async function compareSides(
     };
   const recorded = options.reference === undefined ? undefined : await readReference(options.reference, a);
 
+  for (const { format } of model ? [a, b ?? a] : []) await formatNamed(format).requireEngine?.();
   const sequence = (contest?.input ?? recorded)?.sequences[0];
 
   const config = b ? await checkConfig(a, b) : null;

@@ -1,14 +1,27 @@
 import { spawnSync } from "node:child_process";
-import { readdirSync } from "node:fs";
+import { cpSync, mkdirSync, readdirSync, symlinkSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect } from "vitest";
 import { type ConvertOptions, convert, type ErrorCode, ShardsmithError } from "../../src/index.js";
-import { fresh, ROOT } from "./files.js";
+import { fresh, ROOT, scratch } from "./files.js";
 
 export const MAIN = join(ROOT, "dist/cli/main.js");
 
 export function cli(args: string[], env: NodeJS.ProcessEnv = {}, main = MAIN) {
   return spawnSync(process.execPath, [main, ...args], { encoding: "utf8", env: { ...process.env, ...env } });
+}
+
+/** A copy of the built package, with the installed packages that `keeps` accepts. Returns its folder and its command. */
+export function packageCopy(keeps = (_name: string) => true) {
+  const root = scratch();
+  for (const name of ["dist", "mappings", "package.json"])
+    cpSync(join(ROOT, name), join(root, name), { recursive: true });
+  mkdirSync(join(root, "node_modules"));
+  const packages = readdirSync(join(ROOT, "node_modules"))
+    .filter(keeps)
+    .map((name) => `node_modules/${name}`);
+  for (const name of ["build", ...packages]) symlinkSync(join(ROOT, name), join(root, name));
+  return { root, run: (...args: string[]) => cli([...args, "--json"], {}, join(root, "dist/cli/main.js")) };
 }
 
 /** Converts into a fresh folder. */

@@ -23,7 +23,7 @@ import { widened } from "./widen.js";
 
 type Library = typeof import("onnxruntime-node");
 
-async function loadLibrary(): Promise<Library> {
+export async function loadLibrary(): Promise<Library> {
   process.env.ORT_DISABLE_TELEMETRY ??= "1";
   try {
     return await import("onnxruntime-node");
