@@ -1,15 +1,15 @@
 // A conversion, settled to the byte before a weight is read: where the source's boxes meet the target's.
 import type { Fault, Task } from "../addon/transfer.js";
 import { append, sum } from "../base/collections.js";
-import { byteSize, type FloatType } from "../base/dtype.js";
+import { byteSize, type FloatType, isFloatType } from "../base/dtype.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import { hasTokenizer } from "../formats/assets.js";
-import type { Checkpoint, Output } from "../formats/format.js";
+import type { Checkpoint, Format, Output } from "../formats/format.js";
 import { formatNamed } from "../formats/index.js";
 import type { FileRef } from "../io/files.js";
 import { area, type Box, contains, separateReplicas } from "../layout/box.js";
 import type { Layout } from "../layout/grid.js";
-import { extentsOf, type TensorExtent } from "../layout/storage.js";
+import { extentsOf, type TensorExtent, type TensorHeader } from "../layout/storage.js";
 import type { LogicalTensor } from "../model/roles.js";
 import { layoutOf, maxShardSizeOf, type TensorOptions } from "./options.js";
 import { mainDtype, type Source } from "./source.js";
@@ -20,7 +20,6 @@ export interface Plan {
   readonly layout: Layout;
   /** The type that most of the output has. */
   readonly dtype: FloatType;
-  readonly dtypeOf: (tensor: LogicalTensor) => FloatType;
 }
 
 export interface TensorTask extends Task {
@@ -34,12 +33,14 @@ export async function planConversion(
   options: TensorOptions,
   notices: string[],
 ): Promise<Plan> {
-  const asked = layoutOf(options);
-  const layout = source.model.spec.experts > 0 ? asked : { ...asked, etp: asked.tp };
-  const dtypeOf = (tensor: LogicalTensor): FloatType =>
-    options.dtype ?? present(source.weights.get(tensor)).dtype;
+  const format = formatNamed(options.to);
+  const layout = layoutFor(format, source, options);
+  const dtypeOf = (tensor: LogicalTensor): FloatType => {
+    const weight = present(source.weights.get(tensor));
+    return options.dtype ?? weight.widenedFrom ?? weight.dtype;
+  };
   const dtype = options.dtype ?? mainDtype(source);
-  const output = await formatNamed(options.to).layOut(options.to, {
+  const output = await format.layOut(options.to, {
     source,
     families,
     layout,
@@ -51,13 +52,26 @@ export async function planConversion(
     mainDtype: dtype,
     notices,
   });
+  if (options.parallelEmbedding && !format.takesParallelEmbedding)
+    notices.push(`--parallel-embedding does not apply to --to ${options.to}, and has no effect.`);
   if (!hasTokenizer(source.assets)) {
     notices.push("The source has no tokenizer, so the output has none. --assets DIR|ID|FILE adds one.");
   }
-  return { source, output, layout, dtype, dtypeOf };
+  return { source, output, layout, dtype };
 }
 
-/** Moves one box of a logical tensor to the targets. */
+function layoutFor(format: Format, { model }: Checkpoint, options: TensorOptions): Layout {
+  const asked = layoutOf(options);
+  if (model.spec.experts === 0) return { ...asked, etp: asked.tp };
+  return format.carvesExpertsOutOfTp ? { ...asked, etp: options.etp ?? asked.tp / asked.ep } : asked;
+}
+
+/** A target's weights are all of the types that the engine converts among. */
+export function floatTypeOf({ dtype }: TensorHeader): FloatType {
+  return present(isFloatType(dtype) ? dtype : undefined);
+}
+
+/** Moves one box of a logical tensor to the targets, which share one type. */
 export function taskFor(
   plan: Plan,
   tensor: LogicalTensor,
@@ -65,7 +79,15 @@ export function taskFor(
   targets: readonly TensorExtent<FileRef>[],
 ): TensorTask {
   const { dtype, sources, replicas } = present(plan.source.weights.get(tensor));
-  return { tensor, box, from: dtype, to: plan.dtypeOf(tensor), sources, replicas, targets };
+  return {
+    tensor,
+    box,
+    from: dtype,
+    to: floatTypeOf(present(targets[0]).stored),
+    sources,
+    replicas,
+    targets,
+  };
 }
 
 /** One task for each logical tensor, so that each source byte is read once however many files need it. */

@@ -8,7 +8,7 @@ import { checkOptions } from "../base/rules.js";
 import type { PlannedTensor } from "../formats/format.js";
 import { type Chunk, denseStrides, extentsOf, indicesIn, sizeOf } from "../layout/storage.js";
 import { engineOptionsOf, TENSOR_RULES, type TensorOptions } from "./options.js";
-import { explainFault, type Plan, planConversion, taskFor } from "./plan.js";
+import { explainFault, floatTypeOf, type Plan, planConversion, taskFor } from "./plan.js";
 import { openSource } from "./source.js";
 
 export interface Tensor {
@@ -44,7 +44,7 @@ export async function* tensors(source: string, options: TensorOptions): AsyncGen
       name,
       file: present(chunks[0]).file.name,
       chunk: planned.chunk,
-      dtype: plan.dtypeOf(present(planned.slot.tensors[0])),
+      dtype: floatTypeOf(planned.stored),
       shape,
       bytes: sizeOf(planned.stored),
       read: () => read({ origin: shape.map(() => 0), shape }),

@@ -54,10 +54,17 @@ export async function readGivenAssets({ folder, file }: Location): Promise<Asset
       `--assets takes configs and tokenizers, and ${file} is too large for one.`,
     );
   }
-  const isWrapped = !(await folder.has(CONFIG_FILE)) && (await folder.has(ASSET_FOLDER));
+  const isWrapped = (await folder.has(ASSET_FOLDER)) && !(await hasTransformersConfig(folder));
   const assets = await readAssets(folder, isWrapped ? ASSET_FOLDER : "");
   if (assets.size > 0) return assets;
   throw new ShardsmithError("bad-option", `--assets ${folder.label} has no config or tokenizer files.`);
+}
+
+/** Another format may have a config of its own under the same name. */
+async function hasTransformersConfig(folder: Folder): Promise<boolean> {
+  if (!(await folder.has(CONFIG_FILE))) return false;
+  const config = parseJsonObject(await readText(await folder.file(CONFIG_FILE)), CONFIG_FILE);
+  return (config.model_type ?? config.architectures) != null;
 }
 
 export function hasTokenizer(assets: Assets): boolean {

@@ -37,6 +37,8 @@ export interface ReadRequest {
 /** Where a logical tensor's values lie. `sources` tile it, and `replicas` repeat parts of it. */
 export interface Weight {
   readonly dtype: FloatType;
+  /** The type that it had before its format widened it, and that a conversion restores. */
+  readonly widenedFrom?: FloatType | undefined;
   readonly sources: readonly TensorExtent[];
   readonly replicas: readonly TensorExtent[];
 }
@@ -133,14 +135,20 @@ export interface Format {
   readonly hasIterations: boolean;
   /** For a format that runs in an engine of its own: throws if that is not installed. */
   requireEngine?(): Promise<unknown>;
+  /** `--ep` divides the ranks of `--tp` among the experts, and adds none. */
+  readonly carvesExpertsOutOfTp?: boolean;
+  readonly takesParallelEmbedding?: boolean;
   detect(location: Location): Promise<boolean>;
   open(request: ReadRequest): Promise<Checkpoint>;
   layOut(name: FormatName, request: WriteRequest): Promise<Output>;
 }
 
-/** Gives each slot its type, which all that is fused or stacked in it must share. */
+/** Gives each slot its type, which all that is fused or stacked in it must share unless the format fixes it. */
 export function headersOf(slots: readonly Slot[], dtypeOf: WriteRequest["dtypeOf"]): TensorHeader[] {
-  const typed = slots.map((slot) => ({ slot, dtypes: unique(slot.tensors.map(dtypeOf)) }));
+  const typed = slots.map((slot) => ({
+    slot,
+    dtypes: slot.dtype ? [slot.dtype] : unique(slot.tensors.map(dtypeOf)),
+  }));
   refuseIfAny(
     "unsupported",
     "The target joins tensors whose types differ. Choose one type with --dtype (fp32 loses nothing):",

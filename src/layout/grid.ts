@@ -46,23 +46,39 @@ export function expertsOfRank(experts: number, ep: number, rank: number): number
   return range(experts / ep, (rank * experts) / ep);
 }
 
-const sizesThatWork = (limit: number, works: (size: number) => boolean): string =>
+export const sizesThatWork = (limit: number, works: (size: number) => boolean): string =>
   abridge(range(Math.min(limit, 1024), 1).filter(works), 12) || "none";
 
 /** Why the tensor- and expert-parallel sizes do not divide this model, each with sizes that do. */
-export function shardingProblems(spec: ModelSpec, { tp, ep, etp }: Layout): string[] {
+export function shardingProblems(spec: ModelSpec, layout: Layout): string[] {
+  const rows = (spec.heads + 2 * spec.kv_heads) * spec.head_dim;
+  return [
+    ...tensorSplitProblems(spec, layout.tp, { "the rows of Q, K and V": rows }),
+    ...expertProblems(spec, layout),
+  ];
+}
+
+/** `others` are further sizes that a format cuts, by their names in a message. */
+export function tensorSplitProblems(
+  spec: ModelSpec,
+  tp: number,
+  others: Readonly<Record<string, number>>,
+): string[] {
   const tensorObstacles = (size: number): string[] =>
     [
       spec.heads % size !== 0 && `${spec.heads} attention heads`,
       spec.kv_heads % size !== 0 && size % spec.kv_heads !== 0 && `${spec.kv_heads} KV heads`,
-      ((spec.heads + 2 * spec.kv_heads) * spec.head_dim) % size !== 0 && "the rows of Q, K and V",
+      ...Object.entries(others).map(([name, count]) => count % size !== 0 && name),
       spec.mlp_width % size !== 0 && `the MLP width ${spec.mlp_width}`,
     ].filter((obstacle) => obstacle !== false);
-  const tensorSizes = (): string => sizesThatWork(spec.heads, (size) => tensorObstacles(size).length === 0);
+  if (tensorObstacles(tp).length === 0) return [];
+  const sizes = sizesThatWork(spec.heads, (size) => tensorObstacles(size).length === 0);
+  return [`--tp ${tp} does not divide ${tensorObstacles(tp).join(" or ")}. Sizes that work: ${sizes}.`];
+}
+
+export function expertProblems(spec: ModelSpec, { ep, etp }: Pick<Layout, "ep" | "etp">): string[] {
   const divisors = (count: number): string => sizesThatWork(count, (size) => count % size === 0);
   return [
-    tensorObstacles(tp).length > 0 &&
-      `--tp ${tp} does not divide ${tensorObstacles(tp).join(" or ")}. Sizes that work: ${tensorSizes()}.`,
     spec.experts === 0 && ep > 1 && `--ep ${ep} needs experts, and this model has none. Leave it out.`,
     spec.experts % ep !== 0 &&
       `--ep ${ep} does not divide ${spec.experts} experts. Sizes that work: ${divisors(spec.experts)}.`,

@@ -1,5 +1,6 @@
 // Fusing, interleaving, padding, splitting and transposing, as arithmetic on boxes.
 import { range, sum } from "../base/collections.js";
+import type { FloatType } from "../base/dtype.js";
 import type { LogicalTensor } from "../model/roles.js";
 import { type Box, intersect } from "./box.js";
 
@@ -26,6 +27,8 @@ export interface Slot {
   /** What it is made of. A rank's share may have no placement for one: it can be all padding, say. */
   readonly tensors: readonly LogicalTensor[];
   readonly placements: readonly Placement[];
+  /** Where the format fixes its type, whatever the model's is. */
+  readonly dtype?: FloatType | undefined;
 }
 
 /** One of `count` equal shares. */
@@ -39,6 +42,8 @@ export interface Arrangement {
   readonly groups: number;
   /** Zero rows are added up to this many. */
   readonly paddedRows?: number | undefined;
+  /** A part is never cut finer than this many rows. If it has too few for every turn, turns repeat a piece. */
+  readonly leastRows?: number | undefined;
   readonly split?:
     | { readonly axis: "out" | "in"; readonly eachPart: boolean; readonly share: Share }
     | undefined;
@@ -52,10 +57,12 @@ export interface Plane {
 
 /** Lays the parts one below the other, and keeps the share that one rank holds. */
 export function arrange(parts: readonly LogicalTensor[], arrangement: Arrangement, plane: number): Plane {
-  const { groups, paddedRows, split } = arrangement;
+  const { groups, paddedRows, leastRows = 0, split } = arrangement;
   // Giving each rank its slice of every part is interleaving by ranks, then a plain split.
-  const turns = split?.eachPart ? groups * split.share.count : groups;
-  const rows = paddedRows ?? sum(parts.map((part) => part.rows));
+  const turns = parts.length > 1 ? groups * (split?.eachPart ? split.share.count : 1) : 1;
+  const heightOf = ({ rows }: LogicalTensor): number =>
+    rows < turns * leastRows ? leastRows : divide(rows, turns);
+  const rows = paddedRows ?? turns * sum(parts.map(heightOf));
   const cols = parts[0]?.cols ?? 0;
   const window = shareOf(
     { row: 0, col: 0, rows, cols },
@@ -64,13 +71,14 @@ export function arrange(parts: readonly LogicalTensor[], arrangement: Arrangemen
 
   const placements: Placement[] = [];
   let top = 0;
-  for (const turn of range(parts.length > 1 ? turns : 1)) {
+  for (const turn of range(turns)) {
     for (const tensor of parts) {
-      const height = parts.length > 1 ? divide(tensor.rows, turns) : tensor.rows;
+      const height = heightOf(tensor);
       const kept = intersect({ row: top, col: 0, rows: height, cols }, window);
       if (kept) {
         const [planeRow, planeCol] = [kept.row - window.row, kept.col - window.col];
-        const row = turn * height + kept.row - top;
+        const piece = Math.floor(turn / divide(turns * height, tensor.rows));
+        const row = piece * height + kept.row - top;
         placements.push({
           row,
           col: kept.col,

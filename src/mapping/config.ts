@@ -78,25 +78,34 @@ function keysRead({ readers }: ConfigRules): string[] {
 
 function knownKeys(rules: ConfigRules): Set<string> {
   const aliases = Object.entries(rules.aliases).flat(2);
-  return new Set([
+  const keys = [
     ...keysRead(rules),
     ...rules.writers.keys(),
     ...aliases,
     ...rules.unset,
     ...rules.require.keys(),
-  ]);
+  ];
+  return new Set(keys.map((key) => key.split(".")[0] ?? key));
+}
+
+/** A dotted key reaches into a map. */
+export function valueAt(config: Config, key: string): Value | undefined {
+  return key
+    .split(".")
+    .reduce<Value | undefined>((owner, name) => (isConfig(owner) ? owner[name] : undefined), config);
 }
 
 function unsupportedKeys(rules: ConfigRules, config: Config): string[] {
   const read = new Set(keysRead(rules));
+  const at = (key: string): Value | undefined => valueAt(config, key);
   const isSet = (key: string): boolean =>
-    !read.has(key) && ![null, false, 0, "", [], {}].some((neutral) => sameValue(config[key], neutral));
+    !read.has(key) && ![null, false, 0, "", [], {}].some((neutral) => sameValue(at(key), neutral));
   const fails = ([key, { evaluate }]: [string, Expression]): boolean =>
-    config[key] != null && !evaluate(variablesOf({ it: config[key] }, config));
+    at(key) != null && !evaluate(variablesOf({ it: at(key) }, config));
   const keys = [...rules.unset.filter(isSet), ...[...rules.require].filter(fails).map(([key]) => key)];
   return keys.map(
     (key) =>
-      `${key} is ${JSON.stringify(config[key]).slice(0, 80)}, which is not supported. ` +
+      `${key} is ${JSON.stringify(at(key)).slice(0, 80)}, which is not supported. ` +
       `If the model does not depend on it, pass --set ${key}=null.`,
   );
 }
@@ -162,7 +171,8 @@ export function obstacles(
     ({ field, left, right }) =>
       `${origin(field)} is ${describeField(left)}, but would become ${describeField(right)}`,
   );
-  return [...(lost.length > 0 ? lost : problems), ...messagesFor(rules.limits, spec)];
+  const known = [...lost, ...messagesFor(rules.limits, spec)];
+  return known.length > 0 ? known : [...problems];
 }
 
 export function messagesFor(conditions: ConfigRules["notices"], spec: ModelSpec): string[] {

@@ -61,6 +61,7 @@ const SHORT_CIRCUITS: Readonly<Record<string, (left: Result) => boolean>> = {
 const FUNCTIONS: Readonly<Record<string, (...args: Result[]) => Value>> = {
   float: numeric((x) => new Float(x)),
   floor: numeric(Math.floor),
+  ceil: numeric(Math.ceil),
   log: numeric(Math.log),
   min: numeric(Math.min),
   max: numeric(Math.max),

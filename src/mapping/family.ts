@@ -14,6 +14,7 @@ import {
   writeConfig,
 } from "./config.js";
 import type { Family } from "./load.js";
+import type { Mapping } from "./mapping.js";
 
 export function familyNamed(families: readonly Family[], name: string): Family {
   const names = families.map((family) => family.name);
@@ -32,13 +33,13 @@ export function declaredFamily(families: readonly Family[], config: Config): Fam
   return families.find((family) => Array.isArray(architectures) && architectures[0] === family.architecture);
 }
 
-/** The first family that can describe the spec. */
-export function matchingFamily(families: readonly Family[], spec: ModelSpec): Family | undefined {
+/** The first family, of transformers or of another framework, that can describe the spec. */
+export function matchingFamily<F extends Mapping>(families: readonly F[], spec: ModelSpec): F | undefined {
   return families.find((family) => obstacles(family.config, spec).length === 0);
 }
 
 /** The family that would change the fewest fields of the spec. */
-export function nearestFamily(families: readonly Family[], spec: ModelSpec): Family {
+export function nearestFamily<F extends Mapping>(families: readonly F[], spec: ModelSpec): F {
   const distances = families.map(({ config }) => {
     const held = readSpec(config, writeConfig(config, spec)).spec;
     return SPEC_FIELDS.filter((field) => String(held[field]) !== String(spec[field])).length;

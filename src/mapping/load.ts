@@ -66,6 +66,12 @@ export function builtInMapping(name: string): Promise<Mapping> {
   });
 }
 
+/** The built-in mappings that extend this one, in the order of their names. */
+export async function mappingsExtending(parent: string): Promise<Mapping[]> {
+  const children = [...(await builtInDocuments())].filter(([, { document }]) => document.extends === parent);
+  return Promise.all(children.map(([name]) => builtInMapping(name)));
+}
+
 async function withParent(document: MappingDocument): Promise<Mapping> {
   return compileMapping(
     document,

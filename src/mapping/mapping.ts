@@ -1,4 +1,5 @@
 // A mapping, compiled and merged with the one that it extends.
+import type { FloatType } from "../base/dtype.js";
 import type { Config, Value } from "../base/values.js";
 import { Float } from "../base/values.js";
 import type { Parameter, Role } from "../model/roles.js";
@@ -13,10 +14,14 @@ export interface TensorRule {
   readonly parameter?: Parameter | undefined;
   readonly groups?: Expression | undefined;
   readonly pad?: Expression | undefined;
+  readonly leastRows?: Expression | undefined;
   readonly split?: { axis: "out" | "in"; over: "tp" | "etp"; each_part?: boolean | undefined } | undefined;
   readonly transpose?: boolean | undefined;
   readonly flat?: readonly Expression[] | undefined;
+  readonly dtype?: FloatType | undefined;
+  /** Whether the rule is written, and whether it applies at all. */
   readonly when?: Expression | undefined;
+  readonly only?: Expression | undefined;
 }
 
 export interface Writer {
@@ -47,18 +52,26 @@ export interface Mapping {
   readonly leaveOut: Readonly<Record<string, string>>;
   readonly prefix: string;
   readonly flags: ReadonlyMap<string, Expression>;
+  /** Where a framework builds models in several ways: the names by which a config asks for this one. */
+  readonly classes: readonly string[];
+  /** What the framework's code fixes, and no config can change. */
+  readonly constants: Config;
 }
 
 export function compileMapping(document: MappingDocument, parent: Mapping | undefined): Mapping {
   const optional = (source: Value | undefined): Expression | undefined =>
     source === undefined ? undefined : compileExpression(source);
-  const tensors = Object.entries(document.tensors ?? {}).map(([name, rule]) => ({
+  const named = Object.entries(document.tensors ?? {}).flatMap(([name, rules]) =>
+    rules.map((rule) => ({ ...rule, name })),
+  );
+  const tensors = named.map((rule) => ({
     ...rule,
-    name,
     groups: optional(rule.groups),
     pad: optional(rule.pad),
+    leastRows: optional(rule.least_rows),
     flat: rule.flat?.map(compileExpression),
     when: optional(rule.when),
+    only: optional(rule.only),
   }));
   const markers = Object.entries(document.markers ?? {}).map(
     ([name, { beside, when }]): TensorRule => ({
@@ -79,6 +92,8 @@ export function compileMapping(document: MappingDocument, parent: Mapping | unde
     leaveOut: { ...parent?.leaveOut, ...document.leave_out },
     prefix: document.prefix ?? parent?.prefix ?? "",
     flags: extended(parent?.flags, Object.fromEntries(flags)),
+    classes: document.classes ?? [],
+    constants: { ...parent?.constants, ...document.constants },
   };
 }
 

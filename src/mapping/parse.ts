@@ -1,5 +1,5 @@
 // From YAML text to a checked mapping document.
-import { type Document, isMap, isNode, isScalar, LineCounter, parseDocument } from "yaml";
+import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from "yaml";
 import { messageOf, refuseIfAny, ShardsmithError } from "../base/errors.js";
 import { type MappingDocument, mappingSchema } from "./schema.js";
 
@@ -23,7 +23,7 @@ export function parseMapping(text: string, file: string): MappingDocument {
   const problems = result.error.issues.map((issue) => {
     const path = issue.code === "unrecognized_keys" ? [...issue.path, ...issue.keys.slice(0, 1)] : issue.path;
     const cause = issue.code === "invalid_key" ? issue.issues[0] : issue;
-    return located(offsetOf(yaml, path), (cause ?? issue).message);
+    return located(offsetOf(yaml, asWritten(yaml, path)), (cause ?? issue).message);
   });
   throw new ShardsmithError("bad-mapping", summary, problems);
 }
@@ -34,6 +34,11 @@ function toValue(yaml: Document, summary: string): unknown {
   } catch (error) {
     throw new ShardsmithError("bad-mapping", summary, [messageOf(error)]); // A bad alias, or too many.
   }
+}
+
+/** Under `tensors`, one rule stands for a list of one, whose index the text does not have. */
+function asWritten(yaml: Document, path: readonly PropertyKey[]): readonly PropertyKey[] {
+  return path[0] === "tensors" && !isSeq(yaml.getIn(path.slice(0, 2), true)) ? path.toSpliced(2, 1) : path;
 }
 
 /** Where the deepest part of `path` that the text has begins. For an entry of a map, that is its key. */

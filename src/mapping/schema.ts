@@ -1,5 +1,6 @@
 // The syntax of a mapping file. docs/mappings.md explains it.
 import { z } from "zod";
+import { FLOAT_TYPES } from "../base/dtype.js";
 import { messageOf } from "../base/errors.js";
 import { suggestion } from "../base/text.js";
 import { ROLES, scopeOf } from "../model/roles.js";
@@ -47,6 +48,7 @@ const tensorRule = withShorthand(
     parameter: z.enum(["weight", "bias"]).optional(),
     groups: expression.optional(),
     pad: expression.optional(),
+    least_rows: expression.optional(),
     split: z
       .strictObject({
         axis: z.enum(["out", "in"]),
@@ -56,9 +58,13 @@ const tensorRule = withShorthand(
       .optional(),
     transpose: z.boolean().optional(),
     flat: z.array(expression).optional(),
+    dtype: z.enum(FLOAT_TYPES).optional(),
     when: expression.optional(),
+    only: expression.optional(),
   }),
 );
+
+const tensorRules = z.preprocess((value) => (Array.isArray(value) ? value : [value]), z.array(tensorRule));
 
 export const mappingSchema = z.strictObject({
   version: z.literal(1, "This release reads mapping files of version 1.").optional(),
@@ -66,6 +72,8 @@ export const mappingSchema = z.strictObject({
   model_type: z.string().optional(),
   architecture: z.string().optional(),
   title: z.string().optional(),
+  classes: names.optional(),
+  constants: byName(scalar),
   spec: z.partialRecord(field, scalar).optional(),
   config: z
     .strictObject({
@@ -82,7 +90,7 @@ export const mappingSchema = z.strictObject({
     })
     .optional(),
   prefix: z.string().optional(),
-  tensors: byName(tensorRule),
+  tensors: byName(tensorRules),
   markers: byName(z.strictObject({ beside: role, when: expression.optional() })),
   leave_out: byName(z.string()),
   flags: z.array(z.union([z.string(), z.record(z.string(), expression)])).optional(),

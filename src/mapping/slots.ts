@@ -71,6 +71,10 @@ export class Candidate {
     return this.layers.flatMap((layer) => this.experts.map((expert) => parts(layer, expert)));
   }
 
+  applies(): boolean {
+    return this.rule.only === undefined || Boolean(this.evaluate(this.rule.only));
+  }
+
   isWanted(): boolean {
     return this.rule.when === undefined || Boolean(this.evaluate(this.rule.when));
   }
@@ -90,6 +94,7 @@ export class Candidate {
       transposed,
       tensors: parts.flat(),
       placements,
+      dtype: this.rule.dtype,
     };
   }
 
@@ -100,10 +105,11 @@ export class Candidate {
   }
 
   private arrange(parts: readonly LogicalTensor[], plane: number): Plane {
-    const { groups, pad, split } = this.rule;
+    const { groups, pad, leastRows, split } = this.rule;
     const arrangement = {
       groups: groups ? Number(this.evaluate(groups)) : 1,
       paddedRows: pad && Number(this.evaluate(pad)),
+      leastRows: leastRows && Number(this.evaluate(leastRows)),
       split: split && {
         axis: split.axis,
         eachPart: Boolean(split.each_part),
@@ -155,7 +161,7 @@ function applyRule(
   const template = rule.parameter || rule.name.includes("{p}") ? rule.name : `${rule.name}.{p}`;
   const ofLayer = local === undefined ? template.replace("{l}.", "") : template.replace("{l}", String(local));
 
-  return (rule.parameter ? [rule.parameter] : PARAMETERS).flatMap((parameter) => {
+  const all = (rule.parameter ? [rule.parameter] : PARAMETERS).flatMap((parameter) => {
     const roles = rule.parts.filter((role) => model.tensor(role, parameter, layers[0]));
     const name = ofLayer.replace("{p}", parameter);
     const candidate = (named: string, experts: readonly number[], stack: number[]): Candidate =>
@@ -165,6 +171,7 @@ function applyRule(
     if (!name.includes("{e}")) return [candidate(name, site.experts, [...layerAxis, site.experts.length])];
     return site.experts.map((expert, i) => candidate(name.replace("{e}", String(i)), [expert], layerAxis));
   });
+  return all.filter((candidate) => candidate.applies());
 }
 
 /** The candidates that hold each role once: for each, those of the first wanted rule. */
