@@ -1,21 +1,14 @@
 // Settles a Megatron checkpoint's spec and family. Its own args win; the assets fill in and are checked against them.
 import { refuseIfAny, ShardsmithError } from "../../base/errors.js";
-import { type Config, isCount } from "../../base/values.js";
-import { obstacles, originOf, readSpec, requireSpec, writeConfig } from "../../mapping/config.js";
-import { declaredFamily, matchingFamily, normalizeConfig, textConfig } from "../../mapping/family.js";
+import type { Config } from "../../base/values.js";
+import { obstacles, requireSpec, writeConfig } from "../../mapping/config.js";
 import type { Family } from "../../mapping/load.js";
-import { describeField, type ModelSpec, specDifferences } from "../../model/spec.js";
-import { type Assets, assetJson, CONFIG_FILE } from "../assets.js";
+import type { ModelSpec } from "../../model/spec.js";
+import { type Assets, CONFIG_FILE } from "../assets.js";
+import { chooseFamily, type Declared, readDeclared, reportConflicts } from "../declared.js";
 import type { ReadRequest } from "../format.js";
 import type { StoredArgs } from "./args.js";
 import { realVocabulary } from "./vocabulary.js";
-
-/** What the assets' config says, as far as it can be understood. */
-interface Declared {
-  readonly family?: Family | undefined;
-  readonly spec?: ModelSpec | undefined;
-  readonly vocab?: number | undefined;
-}
 
 /** `args` has `--set` applied. `rows` is the stored height of the embedding. */
 export async function settleArchitecture(
@@ -38,38 +31,12 @@ export async function settleArchitecture(
     );
   }
 
-  const conflicts = (declared.spec ? specDifferences(spec, declared.spec) : []).map(
-    ({ field, left, right }) => `${field} is ${describeField(left)}, not ${describeField(right)}`,
-  );
-  if (conflicts.length > 0) {
-    notices.push(
-      `The assets' ${CONFIG_FILE} disagrees with the checkpoint, which wins: ${conflicts.join("; ")}.`,
-    );
-  }
-  return { spec, family: chooseFamily(spec, declared, args, request), mayBePadded: known === undefined };
-}
-
-async function readDeclared(
-  assets: Assets,
-  { families, family: named, notices }: ReadRequest,
-): Promise<Declared> {
-  const file = await assetJson(assets, CONFIG_FILE);
-  if (!file) return {};
-  const config = textConfig(file);
-  const vocab = isCount(config.vocab_size) ? config.vocab_size : undefined;
-  const family = declaredFamily(families, config) ?? named;
-  if (!family) {
-    notices.push(
-      `The assets' ${CONFIG_FILE} is of the unknown family ${config.model_type}. --mapping would describe it.`,
-    );
-    return { vocab };
-  }
-  const { spec, problems } = readSpec(family.config, normalizeConfig(family, config));
-  if (problems.length === 0) return { family, spec, vocab };
-  notices.push(
-    `The assets' ${CONFIG_FILE} cannot be compared with the checkpoint, which wins: ${problems[0]}`,
-  );
-  return { family, vocab };
+  reportConflicts(spec, declared, notices);
+  return {
+    spec,
+    family: chooseFamily(spec, declared, args.rules, request),
+    mayBePadded: known === undefined,
+  };
 }
 
 export function statesArchitecture(args: Config): boolean {
@@ -101,27 +68,4 @@ function completed({ values, rules }: StoredArgs, { spec }: Declared, notices: s
     spec?.positions === "rope" &&
     spec.context > Number(values.seq_length);
   return knowsLonger ? { ...values, max_position_embeddings: spec.context } : values;
-}
-
-function chooseFamily(
-  spec: ModelSpec,
-  declared: Declared,
-  args: StoredArgs,
-  request: ReadRequest,
-): Family | undefined {
-  const { family: named, families, notices } = request;
-  if (named) {
-    const lost = obstacles(named.config, spec, (field) => originOf(args.rules, field));
-    refuseIfAny(
-      "bad-config",
-      `The family ${named.name} cannot hold this model. Leave --family out to have one chosen:`,
-      lost,
-    );
-    return named;
-  }
-  const family = matchingFamily(declared.family ? [declared.family, ...families] : families, spec);
-  if (family && family !== declared.family) {
-    notices.push(`By its features, this model is of the family ${family.name}. --family names another.`);
-  }
-  return family;
 }
