@@ -18,7 +18,7 @@ import type { Adapter } from "../runtime/adapter.js";
 import type { Graph } from "../runtime/graph.js";
 import type { Assets } from "./assets.js";
 
-export const FORMAT_NAMES = ["hf", "megatron", "megatron-torch", "onnx"] as const;
+export const FORMAT_NAMES = ["hf", "megatron", "megatron-torch", "trtllm", "onnx"] as const;
 export type FormatName = (typeof FORMAT_NAMES)[number];
 
 export interface ReadRequest {

@@ -4,9 +4,10 @@ import type { Format, FormatName } from "./format.js";
 import { huggingFace } from "./hf/index.js";
 import { megatron } from "./megatron/index.js";
 import { onnx } from "./onnx/index.js";
+import { tensorRtLlm } from "./trtllm/index.js";
 
 /** In the order of detection. */
-const FORMATS: readonly Format[] = [megatron, huggingFace, onnx];
+const FORMATS: readonly Format[] = [megatron, tensorRtLlm, huggingFace, onnx];
 
 export function formatNamed(name: FormatName): Format {
   return present(FORMATS.find((format) => format.names.includes(name)));
@@ -21,6 +22,6 @@ export async function detectFormat(location: Location): Promise<Format> {
     "unknown-format",
     `${file ?? folder.label} is not a checkpoint in a known format. Hugging Face needs model.safetensors, ` +
       "pytorch_model.bin or shards with an index. Megatron needs latest_checkpointed_iteration.txt, " +
-      "or an iteration's folder with metadata.json or mp_rank_* in it.",
+      "or an iteration's folder with metadata.json or mp_rank_* in it. TensorRT-LLM needs rank0.safetensors.",
   );
 }

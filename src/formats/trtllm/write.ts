@@ -1,0 +1,147 @@
+// The input of `trtllm-build`, with the Hugging Face files in hf/ for the tokenizer and the way back.
+import { groupBy, unique } from "../../base/collections.js";
+import { DTYPES, type FloatType } from "../../base/dtype.js";
+import { present, refuseIfAny } from "../../base/errors.js";
+import { formatJson } from "../../base/json.js";
+import { abridge } from "../../base/text.js";
+import { type OutputFile, wholeFile } from "../../containers/output.js";
+import { layOutSafetensors } from "../../containers/safetensors.js";
+import type { Layout } from "../../layout/grid.js";
+import type { Slot } from "../../layout/placement.js";
+import { obstacles, writeConfig } from "../../mapping/config.js";
+import { matchingFamily, nearestFamily } from "../../mapping/family.js";
+import { slotsToWrite } from "../../mapping/slots.js";
+import type { ModelSpec } from "../../model/spec.js";
+import { ASSET_FOLDER, assetFiles, CONFIG_FILE } from "../assets.js";
+import { headersOf, type Output, type PlannedTensor, type WriteRequest } from "../format.js";
+import { modelClasses, routersOf } from "./config.js";
+import { deviationsOf, windowNotices } from "./deviations.js";
+import { rankFile } from "./files.js";
+import { evenStages, layoutProblems, type Sharding, sitesOf, variablesOf } from "./ranks.js";
+
+const VERSIONS =
+  "These rank files are for TensorRT-LLM 1.2 and older. From 1.3 on it has no engine step and loads a " +
+  "Hugging Face folder, which --to hf writes.";
+
+export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> {
+  const { source, layout, mainDtype, notices } = request;
+  const { spec } = source.model;
+  const classes = await modelClasses();
+  const mapping = matchingFamily(classes, spec) ?? nearestFamily(classes, spec);
+  const sharding: Sharding = {
+    layout,
+    stages: evenStages(spec.layers, layout.pp),
+    embeddingSplit: request.parallelEmbedding ? "rows" : null,
+  };
+  refuseMisfits(
+    obstacles(mapping.config, spec, source.originOf),
+    [...layoutProblems(spec, sharding), ...pipelineFlags(spec, layout)],
+    typeProblems(request),
+  );
+  notices.push(...windowNotices(spec), ...deviationsOf(mapping, spec).map(({ detail }) => detail));
+  if (spec.layers % layout.pp !== 0) {
+    notices.push(
+      `The stages get ${sharding.stages.join(", ")} layers. Older releases of TensorRT-LLM need a --pp that divides ${spec.layers}.`,
+    );
+  }
+
+  const routerDtype = widenedType(request);
+  const config = writeConfig(mapping.config, spec, {
+    ...variablesOf(sharding),
+    dtype: DTYPES[mainDtype].torch,
+    router_dtype: routerDtype && DTYPES[routerDtype].torch,
+  });
+  // The loader shares a tied head only in some layouts, so it is always written.
+  const ranks = sitesOf(spec, sharding, true).map((site, rank) =>
+    layOutRank(rank, slotsToWrite(mapping.tensors, source.model, site), request),
+  );
+  return {
+    files: [
+      ...ranks.map(({ file }) => file),
+      wholeFile(CONFIG_FILE, formatJson(config)),
+      ...assetFiles(source.assets, ASSET_FOLDER),
+    ],
+    tensors: ranks.flatMap(({ tensors }) => tensors),
+    engineCommand: (folder) => buildCommand(folder, spec),
+    advice: [VERSIONS],
+  };
+}
+
+function layOutRank(
+  rank: number,
+  slots: readonly Slot[],
+  { dtypeOf }: WriteRequest,
+): { file: OutputFile; tensors: PlannedTensor[] } {
+  const { file, tensors } = layOutSafetensors(rankFile(rank), headersOf(slots, dtypeOf));
+  const byName = new Map(tensors.map((tensor) => [tensor.name, tensor]));
+  return { file, tensors: slots.map((slot) => ({ slot, stored: present(byName.get(slot.name)) })) };
+}
+
+function refuseMisfits(lost: readonly string[], misfits: readonly string[], types: readonly string[]): void {
+  const all = [...lost, ...misfits, ...types];
+  if (lost.length > 0) {
+    const summary =
+      "TensorRT-LLM's rank files cannot hold this model. If a setting may change, override it with --set. " +
+      "Otherwise write --to hf, for TensorRT-LLM 1.3 and later, or --to onnx:";
+    refuseIfAny("bad-config", summary, all);
+  }
+  if (misfits.length > 0) refuseIfAny("bad-layout", "The layout does not fit this model:", all);
+  refuseIfAny("unsupported", "TensorRT-LLM's rank files cannot hold this model:", all);
+}
+
+function pipelineFlags(
+  { layers }: ModelSpec,
+  { pp, vpp, firstStageLayers, lastStageLayers }: Layout,
+): string[] {
+  return [
+    vpp > 1 && `--vpp ${vpp} is for training, and TensorRT-LLM has one chunk of layers a rank. Leave it out.`,
+    (firstStageLayers ?? lastStageLayers) !== undefined &&
+      "Leave out --first-stage-layers and --last-stage-layers. TensorRT-LLM deals the layers out itself, " +
+        `and at --pp ${pp} the stages get ${abridge(evenStages(layers, pp), 12)}.`,
+  ].filter((problem) => problem !== false);
+}
+
+/** The config has one type for the model and one for what the routers were, so nothing else may differ. */
+function typeProblems({ source: { model }, dtypeOf, mainDtype }: WriteRequest): string[] {
+  const routers = new Set(routersOf(model));
+  const routersAgree = unique([...routers].map(dtypeOf)).length === 1;
+  const odd = model
+    .tensors()
+    .filter((tensor) => dtypeOf(tensor) !== mainDtype && !(routersAgree && routers.has(tensor)));
+  return [...groupBy(odd, dtypeOf)].map(([dtype, tensors]) => {
+    const names = tensors.map(({ name }) => name);
+    return `The model is ${mainDtype}, but these are ${dtype}: ${abridge(names, 2)}. Choose one type with --dtype (fp32 loses nothing).`;
+  });
+}
+
+/** The type that the routers come back to. One that `--dtype` would change keeps every digit instead. */
+function widenedType({ source: { model, weights }, dtypeOf }: WriteRequest): FloatType | undefined {
+  const types = unique(
+    routersOf(model).flatMap((router) => {
+      const { dtype, widenedFrom } = present(weights.get(router));
+      return [widenedFrom ?? dtype, dtypeOf(router)];
+    }),
+  );
+  return types.length === 1 && types[0] !== "fp32" ? types[0] : undefined;
+}
+
+const BATCH_SIZE = 8;
+/** Of all prompts in one step. It bounds the engine's activations, and so a prompt that is not chunked. */
+const STEP_TOKENS = 8192;
+
+function buildCommand(folder: string, { context }: ModelSpec): string[] {
+  const options = {
+    checkpoint_dir: folder,
+    output_dir: `${folder.replace(/\/+$/, "")}/engine`,
+    gemm_plugin: "auto",
+    max_batch_size: BATCH_SIZE,
+    max_input_len: Math.min(context, STEP_TOKENS),
+    // Left out, it would be the context times the RoPE factor.
+    max_seq_len: context,
+    max_num_tokens: Math.min(BATCH_SIZE * context, STEP_TOKENS),
+  };
+  return [
+    "trtllm-build",
+    ...Object.entries(options).flatMap(([name, value]) => [`--${name}`, String(value)]),
+  ];
+}
