@@ -45,8 +45,6 @@ class Handles {
     }
   }
 
-  size_t encode(size_t count) { return count; }
-
   size_t encode(Object object) {
     (std::holds_alternative<ReadoutPtr>(object) ? kept_ : passing_).emplace(next_id_, std::move(object));
     return next_id_++;
@@ -55,7 +53,6 @@ class Handles {
   size_t decode(Napi::Value value, As<size_t>) { return to_count(value); }
   float decode(Napi::Value value, As<float>) { return value.As<Napi::Number>().FloatValue(); }
   bool decode(Napi::Value value, As<bool>) { return value.As<Napi::Boolean>(); }
-  std::string decode(Napi::Value value, As<std::string>) { return value.As<Napi::String>(); }
   DType decode(Napi::Value value, As<DType>) { return to_enum<DType>(to_count(value), kDTypeCount); }
   Activation decode(Napi::Value value, As<Activation>) {
     return to_enum<Activation>(to_count(value), kActivationCount);

@@ -1,5 +1,6 @@
 // A Session as a JavaScript class (src/addon/session.ts is its typed face). Its steps run off JavaScript's
 // thread.
+#include "addon/files.h"
 #include "addon/handles.h"
 #include "addon/module.h"
 #include "cpu/device.h"
@@ -93,7 +94,7 @@ class SessionObject : public Napi::ObjectWrap<SessionObject> {
                            InstanceMethod("close", &SessionObject::close),
                            InstanceMethod("keep", &SessionObject::keep),
                            InstanceMethod("take", &SessionObject::take),
-                           step<&Session::file>("file"),
+                           InstanceMethod("file", &SessionObject::add_file),
                            step<&Session::matrix>("matrix"),
                            step<&Session::buffer>("buffer"),
                            step<&Session::constant>("constant"),
@@ -143,6 +144,11 @@ class SessionObject : public Napi::ObjectWrap<SessionObject> {
 
   Napi::Value device_name(const Napi::CallbackInfo&) {
     return Napi::Value::From(Env(), idle().session.device().name());
+  }
+
+  void add_file(const Napi::CallbackInfo& info) {
+    Session& session = idle().session;
+    translating(Env(), [&] { session.add_file(to_file(info[0], session.file_count(), session.kernels())); });
   }
 
   Napi::Value test_device(const Napi::CallbackInfo&) {

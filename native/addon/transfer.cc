@@ -1,27 +1,18 @@
 // Decodes a transfer job (src/addon/transfer.ts encodes it) and runs it off JavaScript's thread.
 #include <memory>
 
+#include "addon/files.h"
 #include "addon/module.h"
-#include "addon/values.h"
 #include "io/engine.h"
 
 namespace shardsmith {
 namespace {
 
-File decode_file(const Napi::Value& value) {
-  if (value.IsTypedArray()) {
-    Napi::Uint8Array memory = value.As<Napi::Uint8Array>();
-    return {"", memory.Data(), memory.ByteLength(), true};
-  }
-  const Napi::Object file = value.As<Napi::Object>();
-  return {file.Get("path").As<Napi::String>(), nullptr, to_count(file.Get("size")),
-          file.Get("writable").ToBoolean()};
-}
-
 Job decode_job(const Napi::Object& description) {
   Job job;
   const Napi::Array files = description.Get("files").As<Napi::Array>();
-  for (uint32_t i = 0; i < files.Length(); ++i) job.files.push_back(decode_file(files.Get(i)));
+  for (uint32_t i = 0; i < files.Length(); ++i)
+    job.files.push_back(to_file(files.Get(i), i, kernels_named(description.Get("instructionSet"))));
   job.extents = to_extents(description.Get("extents"));
   for (Table table(description.Get("tasks")); !table.done();) {
     Task task{table.box(), table.dtype(), table.dtype(), job.tasks.empty() ? 0 : job.tasks.back().end};

@@ -46,7 +46,7 @@ class Table {
   }
 
   Box box() { return Box{count(), count(), count(), count()}; }
-  DType dtype() { return to_enum<DType>(count(), kDTypeCount); }
+  DType dtype() { return to_enum<DType>(count(), kDTypeCount + 1); }
 
  private:
   Napi::Float64Array array_;

@@ -8,12 +8,13 @@
 namespace shardsmith {
 
 // The numbers are shared with src/addon/transfer.ts.
-enum class DType { F32 = 0, BF16 = 1, F16 = 2 };
+enum class DType { F32 = 0, BF16 = 1, F16 = 2, Byte = 3 };
+// The types of numbers. Bytes, such as packed codes, are only ever copied.
 constexpr int kDTypeCount = 3;
 
 // Everything here is `static`: this header is compiled for several instruction sets, and the linker
 // must not hand one set's copy to another.
-static constexpr size_t size_of(DType type) { return type == DType::F32 ? 4 : 2; }
+static constexpr size_t size_of(DType type) { return type == DType::F32 ? 4 : type == DType::Byte ? 1 : 2; }
 
 static inline uint32_t bits_of(float value) {
   uint32_t bits;

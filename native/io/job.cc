@@ -2,6 +2,8 @@
 
 #include <stdexcept>
 
+#include "io/derived.h"
+
 namespace shardsmith {
 namespace {
 
@@ -18,10 +20,24 @@ Wide end_of(const Extent& extent, DType type) {
   return extent.offset + (last + 1) * size_of(type);
 }
 
+bool is_box_of(const Extent& extent, const Derived& derived) {
+  const auto fits = [&](uint64_t rows, uint64_t row_stride, uint64_t cols, uint64_t col_stride) {
+    return row_stride == derived.cols && col_stride == 1 && extent.offset % sizeof(float) == 0 &&
+           extent.offset / sizeof(float) % derived.cols + cols <= derived.cols && rows <= derived.rows;
+  };
+  const Box& box = extent.box;
+  return fits(box.rows, extent.row_stride, box.cols, extent.col_stride) ||
+         fits(box.cols, extent.col_stride, box.rows, extent.row_stride);
+}
+
 void validate_extent(const std::vector<File>& files, const Extent& extent, DType type) {
   require(extent.box.rows > 0 && extent.box.cols > 0, "an extent is empty");
+  require(type != DType::Byte || extent.col_stride == 1, "bytes are transposed");
   require(extent.file < files.size(), "an extent names no file");
   require(end_of(extent, type) <= files[extent.file].size, "an extent leaves its file");
+  if (const auto& derived = files[extent.file].derived) {
+    require(type == DType::F32 && is_box_of(extent, *derived), "an extent is no box of its derived matrix");
+  }
 }
 
 void validate_target(const Job& job, const Extent& target, DType type) {
@@ -35,6 +51,7 @@ void validate_target(const Job& job, const Extent& target, DType type) {
 }
 
 void validate_task(const Job& job, const Task& task) {
+  require(task.from == task.to || (task.from != DType::Byte && task.to != DType::Byte), "bytes are cast");
   require(task.end <= job.extents.size(), "a task has more extents than the job");
   validate_sources(task.box, task.from, job.extents.data() + task.first_source,
                    task.first_replica - task.first_source, job.files);
@@ -59,6 +76,9 @@ void validate_sources(const Box& box, DType type, const Extent* sources, size_t 
 
 void validate(const Job& job) {
   require(job.threads > 0, "no threads");
+  for (const File& file : job.files) {
+    if (file.derived) file.derived->validate(job.files);
+  }
   for (const Task& task : job.tasks) validate_task(job, task);
 }
 

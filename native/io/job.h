@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <memory>
 #include <string>
 #include <vector>
 
@@ -22,12 +23,15 @@ struct Box {
   }
 };
 
-// A file that exists at its full size, or memory that stands in for one.
+class Derived;
+
+// A file that exists at its full size, or memory or a derived matrix that stands in for one.
 struct File {
   std::string path;
   uint8_t* memory = nullptr;
   uint64_t size = 0;
   bool writable = false;
+  std::shared_ptr<const Derived> derived{};
 };
 
 // Where a box of a matrix lies in a file. `offset` is in bytes and the strides are in elements.
@@ -61,9 +65,18 @@ struct Job {
   size_t buffer_bytes = 0;  // For all threads together.
 };
 
-// Why a job stopped. The numbers are shared with src/addon/transfer.ts.
+// Why a job stopped. The numbers are shared with src/addon/job.ts.
 struct Failure {
-  enum class Kind { Cancelled = 0, System = 1, Truncated = 2, Replica = 3, Overflow = 4 };
+  enum class Kind {
+    Cancelled = 0,
+    System = 1,
+    Truncated = 2,
+    Replica = 3,
+    Overflow = 4,
+    BadScale = 5,
+    BadGroup = 6,
+    NotFinite = 7
+  };
   Kind kind = Kind::Cancelled;
   size_t file = 0;
   int error_number = 0;

@@ -17,7 +17,8 @@ Matrix::Matrix(const Kernels& kernels, FileTable& files, uint64_t row_count, uin
 }
 
 bool Matrix::is_transposed() const {
-  return std::any_of(extents_.begin(), extents_.end(), shardsmith::is_transposed);
+  return std::any_of(extents_.begin(), extents_.end(),
+                     [&](const Extent& extent) { return lies_across(extent, files_.files()); });
 }
 
 void Matrix::read(const Box& part, uint8_t* to) const {

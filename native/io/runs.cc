@@ -1,9 +1,16 @@
 #include "io/runs.h"
 
+#include "io/derived.h"
+
 namespace shardsmith {
 
 bool is_transposed(const Extent& extent) {
   return extent.box.rows > 1 && extent.box.cols > 1 && extent.row_stride < extent.col_stride;
+}
+
+bool lies_across(const Extent& extent, const std::vector<File>& files) {
+  const auto& derived = files[extent.file].derived;
+  return is_transposed(extent) || (derived && derived->lies_across());
 }
 
 Lines lines_of(const Extent& extent, const Box& part, size_t element_size) {
@@ -29,9 +36,18 @@ void gather(const Kernels& kernels, FileTable& files, const Extent& source, cons
   const bool in_place = !is_transposed(source) && part.cols == view.box.cols;
   uint8_t* const packed = in_place ? corner : staging;
 
-  const FileTable::Lease file(files, source.file);
-  for_each_run(lines, view.element_size,
-               [&](uint64_t offset, size_t at, size_t size) { file.read(offset, packed + at, size); });
+  if (const auto& derived = files.files()[source.file].derived) {
+    // A single row of a transposed extent is a column of the derived matrix.
+    const bool is_column = lines.element_step != sizeof(float) || lines.length > derived->cols;
+    const uint64_t first = lines.offset / sizeof(float);
+    const Box box{first / derived->cols, first % derived->cols, is_column ? lines.length : lines.lines,
+                  is_column ? lines.lines : lines.length};
+    derived->read(files, box, reinterpret_cast<float*>(packed), box.cols);
+  } else {
+    const FileTable::Lease file(files, source.file);
+    for_each_run(lines, view.element_size,
+                 [&](uint64_t offset, size_t at, size_t size) { file.read(offset, packed + at, size); });
+  }
 
   if (is_transposed(source)) {
     kernels.transpose(packed, line_size, corner, view.pitch(), lines.lines, lines.length, view.element_size);

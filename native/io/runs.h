@@ -27,6 +27,9 @@ struct Lines {
 // True if the rows of `extent` lie across its file, so that moving it is a transposition.
 bool is_transposed(const Extent& extent);
 
+// True if low bands of it take many short reads: it is transposed, or what it is derived from is.
+bool lies_across(const Extent& extent, const std::vector<File>& files);
+
 Lines lines_of(const Extent& extent, const Box& part, size_t element_size);
 
 // Calls visit(file offset, offset among the packed lines, size) for each contiguous run.

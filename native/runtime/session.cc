@@ -3,6 +3,8 @@
 
 #include <utility>
 
+#include "io/derived.h"
+
 namespace shardsmith {
 namespace {
 
@@ -48,8 +50,9 @@ void Session::record(std::function<void()> work, uint64_t bytes) {
   bytes_recorded_ += bytes;
 }
 
-size_t Session::file(std::string path, size_t size) {
-  return files_.add({std::move(path), nullptr, size, false});
+size_t Session::add_file(File file) {
+  if (file.derived) file.derived->validate(files_.files());
+  return files_.add(std::move(file));
 }
 
 MatrixPtr Session::matrix(size_t rows, size_t cols, DType type, std::vector<Extent> extents, bool reused) {

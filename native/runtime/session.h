@@ -36,6 +36,8 @@ class Session {
   Session(const Kernels& kernels, size_t threads, const Opener& open_device);
 
   Device& device() { return *device_; }
+  const Kernels& kernels() const { return kernels_; }
+  size_t file_count() const { return files_.files().size(); }
 
   // Runs and forgets all that was recorded. Throws as a Device does.
   void run();
@@ -46,7 +48,7 @@ class Session {
   uint64_t bytes_recorded() const { return bytes_recorded_; }
 
   // Sources of values.
-  size_t file(std::string path, size_t size);
+  size_t add_file(File file);
   MatrixPtr matrix(size_t rows, size_t cols, DType type, std::vector<Extent> extents, bool reused);
   BufferPtr buffer(size_t count);
   BufferPtr constant(std::vector<float> values);

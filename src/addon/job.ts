@@ -1,18 +1,34 @@
 // Watching, stopping and explaining any job that runs on native threads.
-import { damaged, interrupted, present, systemError } from "../base/errors.js";
+import { damaged, interrupted, present, ShardsmithError, systemError } from "../base/errors.js";
 
 /** `Failure` of `native/io/job.h`. */
 export type EncodedFailure = Readonly<
   Record<"kind" | "file" | "errno" | "task" | "replica" | "row" | "col" | "value" | "otherValue", number>
 >;
 
-export const FAILURE_KINDS = ["cancelled", "system", "truncated", "replica", "overflow"] as const;
+export const FAILURE_KINDS = [
+  "cancelled",
+  "system",
+  "truncated",
+  "replica",
+  "overflow",
+  "bad scale",
+  "bad group",
+  "not finite",
+] as const;
 
 /** Undefined for a failure that is about values. */
-export function fileFailure(failure: EncodedFailure, path = "memory"): Error | undefined {
+export function fileFailure(failure: EncodedFailure, path: string): Error | undefined {
   const kind = present(FAILURE_KINDS[failure.kind]);
   if (kind === "cancelled") return interrupted();
   if (kind === "system") return systemError(failure.errno, path);
+  if (kind === "bad scale")
+    return new ShardsmithError("damaged-file", `${path} has a scale that is not finite.`);
+  if (kind === "bad group")
+    return new ShardsmithError("damaged-file", `${path} has a g_idx that names no group.`);
+  if (kind === "not finite") {
+    return new ShardsmithError("bad-input", `${path} holds NaN or infinity, which cannot be quantized.`);
+  }
   return kind === "truncated" ? damaged(path, "was truncated while it was being read") : undefined;
 }
 

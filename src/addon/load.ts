@@ -1,12 +1,13 @@
 import { createRequire } from "node:module";
 import { messageOf, present, ShardsmithError } from "../base/errors.js";
 import { packagePath } from "../base/package.js";
+import type { FileDescription } from "./files.js";
 import type { EncodedFailure } from "./job.js";
 import type { NativeSession } from "./steps.js";
 
 /** A job as `native/addon/transfer.cc` decodes it. */
 export interface EncodedJob {
-  readonly files: readonly ({ path: string; size: number; writable: boolean } | Uint8Array)[];
+  readonly files: readonly FileDescription[];
   readonly extents: Float64Array;
   readonly tasks: Float64Array;
   readonly checksums: Float64Array;

@@ -4,6 +4,7 @@ import { FLOAT_TYPES, type FloatType } from "../base/dtype.js";
 import { present, ShardsmithError, throwIfAborted } from "../base/errors.js";
 import type { Progress, Supervision } from "../base/progress.js";
 import type { LocalFile } from "../io/files.js";
+import { FileNumbers } from "./files.js";
 import { fileFailure, supervise } from "./job.js";
 import { instructionSet, loadAddon } from "./load.js";
 import type {
@@ -49,7 +50,7 @@ export class Session {
   /** A CPU is named by its instruction set. */
   readonly device: { readonly kind: "cpu" | "cuda"; readonly name: string };
   private readonly native: NativeSession;
-  private readonly files = new Map<LocalFile, number>();
+  private readonly files = new FileNumbers((description) => this.native.file(description));
   private readonly matrices = new Map<Matrix, MatrixId>();
   private readonly vectors = new Map<Matrix, BufferId>();
   private readonly reuses: boolean;
@@ -129,7 +130,7 @@ export class Session {
     const { failure, deviceError } = await supervise(running, signal, report);
     if (deviceError)
       throw new ShardsmithError("device", `The run failed on ${this.device.kind}: ${deviceError}.`);
-    if (failure) throw present(fileFailure(failure, [...this.files.keys()][failure.file]?.path));
+    if (failure) throw present(fileFailure(failure, this.files.pathOf(failure.file)));
   }
 
   /** Gives the threads and the memory back now, and not when the collector comes. */
@@ -138,10 +139,8 @@ export class Session {
   }
 
   private register({ rows, cols, dtype, extents }: Matrix, reused: boolean): MatrixId {
-    const numberOf = (file: LocalFile): number =>
-      cached(this.files, file, () => this.native.file(file.path, file.size));
     const table = Float64Array.from(
-      extents.flatMap((extent) => extentRecord(extent, numberOf(extent.file), 0)),
+      extents.flatMap((extent) => extentRecord(extent, this.files.source(extent.file), 0)),
     );
     const id = this.native.matrix(rows, cols, FLOAT_TYPES.indexOf(dtype), table, reused);
     return reused ? this.kept(id) : id;

@@ -1,4 +1,5 @@
 // The class that native/addon/session.cc exports. native/runtime/session.h explains its methods.
+import type { FileDescription } from "./files.js";
 import type { EncodedFailure } from "./job.js";
 
 type Handle<Kind> = number & { readonly kind: Kind };
@@ -69,7 +70,7 @@ export interface NativeSession extends Steps {
   keep(handle: BufferId | MatrixId): void;
   take(readout: ReadoutId): Float64Array;
 
-  file(path: string, size: number): number;
+  file(description: FileDescription): void;
   matrix(rows: number, cols: number, dtype: number, extents: Float64Array, reused: boolean): MatrixId;
   load(matrix: MatrixId): BufferId;
   readTally(tally: TallyId): ReadoutId;

@@ -1,8 +1,9 @@
 // The typed face of the tile engine in native/io/.
 import { cached, sum } from "../base/collections.js";
-import { FLOAT_TYPES, type FloatType } from "../base/dtype.js";
+import { FLOAT_TYPES } from "../base/dtype.js";
 import { present, throwIfAborted } from "../base/errors.js";
 import type { FileRef, LocalFile } from "../io/files.js";
+import { FileNumbers } from "./files.js";
 import { type EncodedFailure, FAILURE_KINDS, fileFailure, supervise } from "./job.js";
 import { type EncodedJob, instructionSet, loadAddon } from "./load.js";
 
@@ -28,11 +29,15 @@ export interface Extent<F extends FileRef> extends Box {
   readonly checksum?: ByteRange | undefined;
 }
 
+/** In the order of `DType` in native/cpu/dtype.h. Bytes are copied as they are. */
+const ELEMENT_TYPES = [...FLOAT_TYPES, "uint8"] as const;
+type ElementType = (typeof ELEMENT_TYPES)[number];
+
 /** Moves one box of a matrix. The sources tile it, and replicas are compared with them. */
 export interface Task {
   readonly box: Box;
-  readonly from: FloatType;
-  readonly to: FloatType;
+  readonly from: ElementType;
+  readonly to: ElementType;
   readonly sources: readonly Extent<LocalFile>[];
   readonly replicas: readonly Extent<LocalFile>[];
   readonly targets: readonly Extent<FileRef>[];
@@ -63,12 +68,13 @@ export interface TransferResult {
 
 export async function transfer(tasks: readonly Task[], options: TransferOptions): Promise<TransferResult> {
   throwIfAborted(options.signal);
-  const { job, checksums } = encode(tasks, options);
+  const files = new FileNumbers();
+  const { job, checksums } = encode(tasks, files, options);
   const running = loadAddon().startTransfer(job);
   const { crcs, drift, failure } = await supervise(running, options.signal, () =>
     options.onBytesWritten?.(running.bytesWritten()),
   );
-  if (failure) throw decodeFailure(failure, job, options);
+  if (failure) throw decodeFailure(failure, files.pathOf(failure.file), options);
   return { crcs: new Map(checksums.map((range, i) => [range, present(crcs[i])])), drift };
 }
 
@@ -82,40 +88,33 @@ export function extentRecord(extent: Extent<FileRef>, file: number, checksum: nu
 
 function encode(
   tasks: readonly Task[],
+  files: FileNumbers,
   options: TransferOptions,
 ): { job: EncodedJob; checksums: ByteRange[] } {
-  const files: EncodedJob["files"][number][] = [];
-  const fileNumbers = new Map<FileRef, number>();
   const checksumNumbers = new Map<ByteRange, number>(); // From 1, since 0 means none.
   const counts = (task: Task): number[] => [task.sources.length, task.replicas.length, task.targets.length];
   const extents = new Float64Array(EXTENT_FIELDS * sum(tasks.flatMap(counts)));
   let end = 0;
 
-  const add = <F extends FileRef>(extent: Extent<F>, describe: (file: F) => (typeof files)[number]): void => {
+  const add = (extent: Extent<FileRef>, file: number): void => {
     const { checksum } = extent;
-    const file = cached(fileNumbers, extent.file, () => files.push(describe(extent.file)) - 1);
     const range = checksum ? cached(checksumNumbers, checksum, () => checksumNumbers.size + 1) : 0;
     extents.set(extentRecord(extent, file, range), end);
     end += EXTENT_FIELDS;
   };
-  const readable = ({ path, size }: LocalFile): (typeof files)[number] => ({ path, size, writable: false });
-  const writable = (file: FileRef): (typeof files)[number] => {
-    const place = options.locate(file);
-    return typeof place === "string" ? { path: place, size: file.size, writable: true } : place;
-  };
   for (const { sources, replicas, targets } of tasks) {
-    for (const extent of [...sources, ...replicas]) add(extent, readable);
-    for (const extent of targets) add(extent, writable);
+    for (const extent of [...sources, ...replicas]) add(extent, files.source(extent.file));
+    for (const extent of targets) add(extent, files.target(extent.file, options.locate));
   }
 
   const checksums = [...checksumNumbers.keys()];
   const taskRecord = (task: Task): number[] => [
     ...[task.box.row, task.box.col, task.box.rows, task.box.cols],
-    ...[task.from, task.to].map((dtype) => FLOAT_TYPES.indexOf(dtype)),
+    ...[task.from, task.to].map((dtype) => ELEMENT_TYPES.indexOf(dtype)),
     ...counts(task),
   ];
   const job = {
-    files,
+    files: files.descriptions,
     extents,
     tasks: Float64Array.from(tasks.flatMap(taskRecord)),
     checksums: Float64Array.from(checksums.flatMap((range) => [range.offset, range.size])),
@@ -127,11 +126,7 @@ function encode(
   return { job, checksums };
 }
 
-function decodeFailure(failure: EncodedFailure, job: EncodedJob, options: TransferOptions): Error {
-  const file = job.files[failure.file];
+function decodeFailure(failure: EncodedFailure, path: string, options: TransferOptions): Error {
   const kind = FAILURE_KINDS[failure.kind] === "replica" ? "replica" : "overflow";
-  return (
-    fileFailure(failure, file && "path" in file ? file.path : undefined) ??
-    options.explain({ ...failure, kind })
-  );
+  return fileFailure(failure, path) ?? options.explain({ ...failure, kind });
 }

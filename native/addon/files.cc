@@ -1,0 +1,28 @@
+#include "addon/files.h"
+
+namespace shardsmith {
+namespace {
+
+std::shared_ptr<const Derived> to_derived(const Napi::Object& description, size_t /*number*/,
+                                          const Kernels& /*kernels*/) {
+  const std::string kind = description.Get("kind").As<Napi::String>();
+  throw std::invalid_argument("invalid job: no file is derived as " + kind);
+}
+
+}  // namespace
+
+File to_file(Napi::Value description, size_t number, const Kernels& kernels) {
+  if (description.IsTypedArray()) {
+    Napi::Uint8Array memory = description.As<Napi::Uint8Array>();
+    return {"", memory.Data(), memory.ByteLength(), true};
+  }
+  const Napi::Object file = description.As<Napi::Object>();
+  if (file.Has("derivation")) {
+    const auto derived = to_derived(file.Get("derivation").As<Napi::Object>(), number, kernels);
+    return {"", nullptr, derived->rows * derived->cols * sizeof(float), false, derived};
+  }
+  return {file.Get("path").As<Napi::String>(), nullptr, to_count(file.Get("size")),
+          file.Get("writable").ToBoolean()};
+}
+
+}  // namespace shardsmith

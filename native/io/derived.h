@@ -1,0 +1,28 @@
+// A matrix that is computed from other files as it is read, such as packed weights times their scales.
+// It stands in for a file that holds it dense, row-major and in FP32, so whatever reads files can read it.
+#pragma once
+
+#include "io/job.h"
+
+namespace shardsmith {
+
+class FileTable;
+
+class Derived {
+ public:
+  Derived(uint64_t row_count, uint64_t col_count) : rows(row_count), cols(col_count) {}
+  virtual ~Derived() = default;
+
+  const uint64_t rows, cols;
+
+  // Throws std::invalid_argument unless every read stays inside these files.
+  virtual void validate(const std::vector<File>& files) const = 0;
+
+  // Whether its rows lie across its files, so that low bands take many short reads.
+  virtual bool lies_across() const = 0;
+
+  // Fills `to`, whose rows are `pitch` floats apart. Any thread may call it. Throws Failure.
+  virtual void read(FileTable& files, const Box& part, float* to, size_t pitch) const = 0;
+};
+
+}  // namespace shardsmith

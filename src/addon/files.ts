@@ -1,0 +1,76 @@
+// Numbers the files of a native job. native/addon/files.cc reads the descriptions.
+import { cached } from "../base/collections.js";
+import { isConfig } from "../base/values.js";
+import type { FileRef, LocalFile } from "../io/files.js";
+import type { Packed } from "./packed.js";
+
+export type Derivation = Packed;
+
+/**
+ * A matrix that is computed from other files as it is read. It stands in for a file that holds it dense,
+ * row-major and in FP32. Its `path` says what it is, for messages.
+ */
+export interface DerivedFile<D extends Derivation = Derivation> extends LocalFile {
+  readonly derivation: D;
+}
+
+export function derivedFile<D extends Derivation>(
+  name: string,
+  label: string,
+  derivation: D,
+): DerivedFile<D> {
+  return { name, path: label, size: 4 * derivation.rows * derivation.cols, derivation };
+}
+
+export function derivationOf(file: FileRef): Derivation | undefined {
+  return (file as Partial<DerivedFile>).derivation;
+}
+
+export type FileDescription =
+  { path: string; size: number; writable: boolean } | { path: string; derivation: unknown } | Uint8Array;
+
+export class FileNumbers {
+  readonly descriptions: FileDescription[] = [];
+  private readonly numbers = new Map<FileRef, number>();
+
+  constructor(private readonly onNew: (description: FileDescription) => void = () => undefined) {}
+
+  source(file: LocalFile): number {
+    const { path, size } = file;
+    const derivation = derivationOf(file);
+    return cached(this.numbers, file, () =>
+      this.add(
+        derivation ? { path, derivation: this.numbered(derivation) } : { path, size, writable: false },
+      ),
+    );
+  }
+
+  /** `locate` gives the path of the file, which has its full size already, or memory that stands in for it. */
+  target(file: FileRef, locate: (file: FileRef) => string | Uint8Array): number {
+    return cached(this.numbers, file, () => {
+      const place = locate(file);
+      return this.add(typeof place === "string" ? { path: place, size: file.size, writable: true } : place);
+    });
+  }
+
+  pathOf(number: number): string {
+    const description = this.descriptions[number];
+    return description && "path" in description ? description.path : "memory";
+  }
+
+  /** The same value, with a number under every key `file`. */
+  private numbered(value: unknown): unknown {
+    if (Array.isArray(value)) return value.map((item) => this.numbered(item));
+    if (!isConfig(value)) return value;
+    const entries = Object.entries<unknown>(value).map(([key, item]) => [
+      key,
+      key === "file" ? this.source(item as LocalFile) : this.numbered(item),
+    ]);
+    return Object.fromEntries(entries);
+  }
+
+  private add(description: FileDescription): number {
+    this.onNew(description);
+    return this.descriptions.push(description) - 1;
+  }
+}
