@@ -21,6 +21,7 @@ find_package(Threads REQUIRED)
 add_library(core STATIC
   cpu/crc32.cc cpu/device.cc cpu/dispatch.cc cpu/reference.cc cpu/scalar.cc cpu/scalar_measures.cc cpu/workers.cc
   io/engine.cc io/files.cc io/job.cc io/matrix.cc io/runs.cc io/tile.cc
+  quant/decode.cc quant/decode_layout.cc quant/decode_reader.cc quant/decode_scalar.cc
   runtime/compare.cc runtime/self_test.cc runtime/session.cc runtime/session_experts.cc
   runtime/session_measures.cc runtime/tally.cc)
 target_link_libraries(core PUBLIC Threads::Threads)
@@ -32,6 +33,7 @@ set_source_files_properties(addon/module.cc addon/session.cc addon/transfer.cc r
 # The vector kernels are one source, compiled once for each instruction set and chosen at run time.
 function(add_instruction_set name)
   add_library(${name} OBJECT cpu/vector.cc cpu/vector_compute.cc cpu/vector_measures.cc)
+  target_sources(${name} PRIVATE quant/decode_vector.cc)
   target_compile_definitions(${name} PRIVATE ISA=${name})
   target_compile_options(${name} PRIVATE -ffp-contract=fast ${ARGN})
   target_sources(core PRIVATE $<TARGET_OBJECTS:${name}>)
@@ -53,7 +55,7 @@ function(add_addon name cuda_library)
 endfunction()
 
 if(CMAKE_JS_VERSION)
-  add_library(binding OBJECT addon/files.cc addon/module.cc addon/session.cc addon/transfer.cc)
+  add_library(binding OBJECT addon/files.cc addon/module.cc addon/packed.cc addon/session.cc addon/transfer.cc)
   target_include_directories(binding SYSTEM PRIVATE ${CMAKE_JS_INC})
   target_compile_definitions(binding PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS)
   add_addon(shardsmith cuda_device)

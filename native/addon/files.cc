@@ -1,11 +1,15 @@
 #include "addon/files.h"
 
+#include "addon/packed.h"
+#include "quant/decode.h"
+
 namespace shardsmith {
 namespace {
 
-std::shared_ptr<const Derived> to_derived(const Napi::Object& description, size_t /*number*/,
-                                          const Kernels& /*kernels*/) {
+std::shared_ptr<const Derived> to_derived(const Napi::Object& description, size_t number,
+                                          const Kernels& kernels) {
   const std::string kind = description.Get("kind").As<Napi::String>();
+  if (kind == "packed") return decoded_matrix(to_packed_layout(description), number, kernels);
   throw std::invalid_argument("invalid job: no file is derived as " + kind);
 }
 

@@ -5,6 +5,7 @@
 
 #include "cpu/dtype.h"
 #include "cpu/measures.h"
+#include "quant/decode_kernels.h"
 
 namespace shardsmith {
 
@@ -24,6 +25,7 @@ struct Kernels {
   uint32_t (*crc32)(uint32_t raw, const uint8_t* data, size_t size);
 
   const Measures& measures;
+  const Decoders& decoders;
 
   // Null in the scalar set, whose operations are those of cpu/reference.h.
   const Compute* compute;

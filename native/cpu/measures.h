@@ -31,11 +31,18 @@ static constexpr Rounding rounding_of(DType type) {
                             : Rounding{type == DType::BF16 ? 0x1p-8f : 0x1p-24f, 0x1p-126f};
 }
 
+// A further allowance for each pair: its `reach`, and `relative` times the larger of its magnitudes.
+struct Slack {
+  const float* reach = nullptr;  // Null for no allowance at all.
+  float relative = 0;
+};
+
 struct Measures {
   Difference (*difference)(const float* a, const float* b, size_t count);
   Softmaxes (*softmaxes)(const float* a, const float* b, size_t count);
-  // The pairs that are not both finite, or lie further apart than both roundings together.
-  size_t (*count_apart)(const float* a, const float* b, size_t count, Rounding of_a, Rounding of_b);
+  // The pairs that are not both finite, or lie further apart than both roundings and the slack together.
+  size_t (*count_apart)(const float* a, const float* b, size_t count, Rounding of_a, Rounding of_b,
+                        Slack slack);
 };
 
 }  // namespace shardsmith

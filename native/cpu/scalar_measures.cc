@@ -33,11 +33,14 @@ float reach(float value, Rounding rounding) {
   return rounding.unit * std::max(from_bits(bits_of(value) & kInfinityBits), rounding.smallest_normal);
 }
 
-size_t count_apart(const float* a, const float* b, size_t count, Rounding of_a, Rounding of_b) {
+size_t count_apart(const float* a, const float* b, size_t count, Rounding of_a, Rounding of_b, Slack slack) {
   size_t apart = 0;
   for (size_t i = 0; i < count; ++i) {
     const float error = std::fabs(a[i] - b[i]);
-    apart += !std::isfinite(error) || error > reach(a[i], of_a) + reach(b[i], of_b);
+    const float size = std::fmax(std::fabs(a[i]), std::fabs(b[i]));
+    // Fused, as it is in vector code.
+    const float excess = slack.reach ? error - std::fma(slack.relative, size, slack.reach[i]) : error;
+    apart += !(std::isfinite(error) && excess <= reach(a[i], of_a) + reach(b[i], of_b));
   }
   return apart;
 }

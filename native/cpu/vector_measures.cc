@@ -34,7 +34,7 @@ Floats binade(Floats values, Rounding rounding) {
   return larger(splat(rounding.smallest_normal), (Floats)((Words)values & kInfinityBits));
 }
 
-size_t count_apart(const float* a, const float* b, size_t count, Rounding of_a, Rounding of_b) {
+size_t count_apart(const float* a, const float* b, size_t count, Rounding of_a, Rounding of_b, Slack slack) {
   // Scaled up, because the reach around zero is subnormal, and arithmetic on those is slow.
   constexpr float kScale = 0x1p24f;
   const float unit_a = of_a.unit * kScale, unit_b = of_b.unit * kScale;
@@ -42,7 +42,9 @@ size_t count_apart(const float* a, const float* b, size_t count, Rounding of_a, 
   for_spans(0, count, [&](Span span) {
     const Floats x = span.get(a), y = span.get(b), error = magnitude(x - y);
     const Floats reach = unit_a * binade(x, of_a) + unit_b * binade(y, of_b);
-    counts -= ~((error * kScale <= reach) & (error < kInfinity));
+    const Floats size = larger(magnitude(x), magnitude(y));
+    const Floats excess = slack.reach ? error - (slack.relative * size + span.get(slack.reach)) : error;
+    counts -= ~((excess * kScale <= reach) & (error < kInfinity));
   });
   size_t apart = 0;
   for (size_t lane = 0; lane < kLanes; ++lane) apart += counts[lane];

@@ -18,10 +18,19 @@ struct Finding {
   float value_a = 0, value_b = 0;
 };
 
-struct Side {
-  const Matrix& matrix;
-  Rounding rounding;
-};
+// Null if there are no reaches.
+const float* summed_reach(const std::vector<MatrixPtr>& reaches, const Box& tile) {
+  if (reaches.empty()) return nullptr;
+  thread_local Scratch scratch_sum, scratch_term;
+  float* const sum = scratch_sum.reserve<float>(tile.area());
+  reaches.front()->read_widened(tile, sum);
+  for (size_t next = 1; next < reaches.size(); ++next) {
+    float* const term = scratch_term.reserve<float>(tile.area());
+    reaches[next]->read_widened(tile, term);
+    for (size_t i = 0; i < tile.area(); ++i) sum[i] += term[i];
+  }
+  return sum;
+}
 
 const float* widened(const Kernels& kernels, const uint8_t* tile, DType type, size_t at, size_t count,
                      float* spare) {
@@ -30,28 +39,31 @@ const float* widened(const Kernels& kernels, const uint8_t* tile, DType type, si
   return spare;
 }
 
-Finding compare_tile(const Kernels& kernels, const Side& a, const Side& b, const Box& tile) {
+Finding compare_tile(const Kernels& kernels, const Matrix& a, const Matrix& b, const Allowance& allowed,
+                     const Box& tile) {
   thread_local Scratch scratch_a, scratch_b;
-  uint8_t* const tile_a = scratch_a.reserve(tile.area() * size_of(a.matrix.type));
-  uint8_t* const tile_b = scratch_b.reserve(tile.area() * size_of(b.matrix.type));
-  a.matrix.read(tile, tile_a);
-  b.matrix.read(tile, tile_b);
+  uint8_t* const tile_a = scratch_a.reserve(tile.area() * size_of(a.type));
+  uint8_t* const tile_b = scratch_b.reserve(tile.area() * size_of(b.type));
+  a.read(tile, tile_a);
+  b.read(tile, tile_b);
+  const float* const reach = summed_reach(allowed.reaches, tile);
 
   Finding found;
   alignas(64) float spare_a[kPieceElements], spare_b[kPieceElements];
   for (size_t at = 0; at < tile.area(); at += kPieceElements) {
     const size_t count = std::min<size_t>(kPieceElements, tile.area() - at);
-    const float* const x = widened(kernels, tile_a, a.matrix.type, at, count, spare_a);
-    const float* const y = widened(kernels, tile_b, b.matrix.type, at, count, spare_b);
+    const float* const x = widened(kernels, tile_a, a.type, at, count, spare_a);
+    const float* const y = widened(kernels, tile_b, b.type, at, count, spare_b);
     const auto apart = [&](size_t from, size_t n) {
-      return kernels.measures.count_apart(x + from, y + from, n, a.rounding, b.rounding);
+      const Slack slack{reach ? reach + at + from : nullptr, allowed.relative};
+      return kernels.measures.count_apart(x + from, y + from, n, allowed.of_a, allowed.of_b, slack);
     };
     merge(found.difference, kernels.measures.difference(x, y, count));
     const size_t here = apart(0, count);
     if (here > 0 && found.apart == 0) {
       size_t i = 0;
       while (apart(i, 1) == 0) ++i;
-      found.first = (tile.row + (at + i) / tile.cols) * a.matrix.cols + tile.col + (at + i) % tile.cols;
+      found.first = (tile.row + (at + i) / tile.cols) * a.cols + tile.col + (at + i) % tile.cols;
       found.value_a = x[i];
       found.value_b = y[i];
     }
@@ -63,7 +75,7 @@ Finding compare_tile(const Kernels& kernels, const Side& a, const Side& b, const
 }  // namespace
 
 std::vector<double> compare_matrices(const Kernels& kernels, Workers& workers, const Matrix& a,
-                                     const Matrix& b, Rounding of_a, Rounding of_b) {
+                                     const Matrix& b, const Allowance& allowed) {
   const bool square = a.is_transposed() || b.is_transposed();
   const uint64_t cols = std::min<uint64_t>(a.cols, square ? kSquareSide : kTileElements);
   const uint64_t rows = square ? kSquareSide : kTileElements / cols;
@@ -73,7 +85,7 @@ std::vector<double> compare_matrices(const Kernels& kernels, Workers& workers, c
   std::vector<Finding> findings(across * down);
   workers.for_each(findings.size(), [&](size_t i, size_t) {
     const Box tile = a.band(0, a.rows).intersect({i / across * rows, i % across * cols, rows, cols});
-    findings[i] = compare_tile(kernels, {a, of_a}, {b, of_b}, tile);
+    findings[i] = compare_tile(kernels, a, b, allowed, tile);
   });
   Difference total{};
   double apart = 0;

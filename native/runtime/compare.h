@@ -6,8 +6,16 @@
 
 namespace shardsmith {
 
+// How far two elements may differ: by both roundings, by their elements of the `reaches`, and by `relative`
+// times the larger magnitude.
+struct Allowance {
+  Rounding of_a, of_b;
+  std::vector<MatrixPtr> reaches;
+  float relative;
+};
+
 // Returns the fields of `COMPARISON_FIELDS` in src/addon/session.ts. Throws Failure.
 std::vector<double> compare_matrices(const Kernels& kernels, Workers& workers, const Matrix& a,
-                                     const Matrix& b, Rounding of_a, Rounding of_b);
+                                     const Matrix& b, const Allowance& allowed);
 
 }  // namespace shardsmith

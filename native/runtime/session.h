@@ -82,9 +82,9 @@ class Session {
   ReadoutPtr read_buffer(BufferPtr source);
   ReadoutPtr read_loads(RoutingPtr routing);
   ReadoutPtr count_flips(RoutingPtr a, RoutingPtr b);
-  // Values may differ by the rounding to the types given, and not at all otherwise.
+  // Values may differ by the rounding to the types given and by the slack of an `Allowance`, and no more.
   ReadoutPtr compare(MatrixPtr a, MatrixPtr b, std::optional<DType> a_rounded_to,
-                     std::optional<DType> b_rounded_to);
+                     std::optional<DType> b_rounded_to, std::vector<MatrixPtr> reaches, float relative);
 
  private:
   struct Step {

@@ -61,14 +61,17 @@ ReadoutPtr Session::count_flips(RoutingPtr a, RoutingPtr b) {
 }
 
 ReadoutPtr Session::compare(MatrixPtr a, MatrixPtr b, std::optional<DType> a_rounded_to,
-                            std::optional<DType> b_rounded_to) {
+                            std::optional<DType> b_rounded_to, std::vector<MatrixPtr> reaches,
+                            float relative) {
   require(a->rows == b->rows && a->cols == b->cols, "matrices of different shapes are compared");
+  for (const MatrixPtr& reach : reaches) {
+    require(reach->rows == a->rows && reach->cols == a->cols, "a reach does not fit its matrix");
+  }
+  require(relative == 0 || !reaches.empty(), "a slack has no reach");
   const auto rounding = [](std::optional<DType> type) { return type ? rounding_of(*type) : kExact; };
-  return record_readout(
-      [=] {
-        return compare_matrices(kernels_, workers_, *a, *b, rounding(a_rounded_to), rounding(b_rounded_to));
-      },
-      a->bytes() + b->bytes());
+  const Allowance allowed{rounding(a_rounded_to), rounding(b_rounded_to), std::move(reaches), relative};
+  return record_readout([=] { return compare_matrices(kernels_, workers_, *a, *b, allowed); },
+                        a->bytes() + b->bytes());
 }
 
 }  // namespace shardsmith

@@ -84,18 +84,71 @@ bool crcs_agree(const Kernels& kernels) {
   return true;
 }
 
+std::vector<float> random_floats(size_t count) {
+  std::vector<float> values(count);
+  for (float& value : values) value = (static_cast<float>(generator()) - 0x1p31f) * 0x1p-29f;
+  return values;
+}
+
+bool decoders_agree(const Kernels& kernels) {
+  for (int trial = 0; trial < 3000; ++trial) {
+    const CodeType type = static_cast<CodeType>(trial % 6);
+    const size_t first = generator() % 9, count = 1 + generator() % 200, block_cols = 1 + generator() % 70;
+    const Bytes codes = random_bytes(((first + count) * code_bits(type) + 7) / 8);
+    const auto scales = random_floats(count), zeros = random_floats(count), columns = random_floats(count);
+    std::vector<uint32_t> groups(count);
+    for (uint32_t& group : groups) group = generator() % count;
+    const auto maybe = [](const auto& array) { return generator() % 3 ? nullptr : array.data(); };
+    const CodeRun run{type,
+                      codes.data(),
+                      first,
+                      count,
+                      scales.data(),
+                      maybe(zeros),
+                      1 + generator() % block_cols,
+                      block_cols,
+                      maybe(groups),
+                      maybe(columns)};
+    for (const auto kernel : {&Decoders::widen, &Decoders::reach}) {
+      std::vector<float> expected = random_floats(count + 16), actual = expected;
+      (scalar::decoders.*kernel)(run, expected.data());
+      (kernels.decoders.*kernel)(run, actual.data());
+      if (std::memcmp(actual.data(), expected.data(), actual.size() * sizeof(float)) != 0) return false;
+    }
+  }
+  return true;
+}
+
+bool nibble_moves_agree(const Kernels& kernels) {
+  for (size_t count = 1; count < 100; ++count) {
+    const Bytes pairs = random_bytes(2 * count);
+    std::vector<uint32_t> words(8 * count);
+    for (uint32_t& word : words) word = generator();
+    const auto moved = [&](const Decoders& decoders) {
+      Bytes rows(2 * count + 64);
+      std::vector<uint32_t> turned(8 * count + 16);
+      decoders.split_pairs(pairs.data(), 2 * count, &rows[count], &rows[0]);
+      decoders.transpose_nibbles(words.data(), count, turned.data());
+      return std::pair(rows, turned);
+    };
+    if (moved(kernels.decoders) != moved(scalar::decoders)) return false;
+  }
+  return true;
+}
+
 // Values of many sizes beside their casts, some of them moved and a few not finite.
 bool measures_agree(const Kernels& kernels) {
   const auto close = [](double x, double y) { return std::fabs(x - y) <= 1e-5 * std::fabs(y) + 1e-7; };
   const Measures &actual = kernels.measures, &expected = scalar::measures;
   for (size_t count = 1; count < 300; ++count) {
     const DType type = kTypes[count % 3];
-    std::vector<float> a(count), b(count);
+    std::vector<float> a(count), b(count), reaches(count);
     for (size_t i = 0; i < count; ++i) {
       uint8_t rounded[4];
       a[i] = std::ldexp(static_cast<float>(generator()) - 0x1p31f, -28 - static_cast<int>(generator() % 30));
       store_element(rounded, 0, type, a[i] * (i % 5 == 0 ? 1.002f : 1));
       b[i] = load_element(rounded, 0, type);
+      reaches[i] = std::fabs(a[i]) * 0.0005f * (i % 4);
     }
     const Difference d = actual.difference(a.data(), b.data(), count),
                      e = expected.difference(a.data(), b.data(), count);
@@ -110,9 +163,11 @@ bool measures_agree(const Kernels& kernels) {
     b[count / 2] = NAN;
     a[count / 3] = INFINITY;
     for (const Rounding rounding : {kExact, rounding_of(type)}) {
-      if (actual.count_apart(a.data(), b.data(), count, kExact, rounding) !=
-          expected.count_apart(a.data(), b.data(), count, kExact, rounding)) {
-        return false;
+      for (const Slack slack : {Slack{}, Slack{reaches.data(), 0.001f}}) {
+        if (actual.count_apart(a.data(), b.data(), count, kExact, rounding, slack) !=
+            expected.count_apart(a.data(), b.data(), count, kExact, rounding, slack)) {
+          return false;
+        }
       }
     }
   }
@@ -142,6 +197,7 @@ int main() {
     report("cast", casts_agree(*kernels));
     report("transpose", transposes_agree(*kernels));
     report("crc32", crcs_agree(*kernels));
+    report("decoders", decoders_agree(*kernels) && nibble_moves_agree(*kernels));
     report("measures", measures_agree(*kernels));
     report("operations", operations_agree(*kernels));
   }

@@ -39,6 +39,12 @@ const COMPARISON_FIELDS = [...DIFFERENCE_FIELDS, "apart", "first", "firstA", "fi
 export type Tally = Readonly<Record<(typeof TALLY_FIELDS)[number], number>>;
 export type Comparison = Readonly<Record<(typeof COMPARISON_FIELDS)[number], number>>;
 
+/** Two elements may differ by the sum of theirs in `reaches`, plus `relative` times the larger magnitude. */
+export interface Slack {
+  readonly reaches: readonly Matrix[];
+  readonly relative: number;
+}
+
 export interface SessionOptions {
   readonly cuda: boolean;
   readonly threads: number;
@@ -107,14 +113,24 @@ export class Session {
     return this.named(TALLY_FIELDS, this.native.readTally(tally));
   }
 
-  /** Values may differ by the rounding to the given types, and not at all otherwise. */
+  /** Values may differ by the rounding to the given types plus the slack, and no more. */
   compare(
     a: Matrix,
     b: Matrix,
     roundedTo: readonly [FloatType, FloatType] | readonly [] = [],
+    slack: Slack = { reaches: [], relative: 0 },
   ): Later<Comparison> {
     const [typeA, typeB] = roundedTo.map((dtype) => FLOAT_TYPES.indexOf(dtype));
-    return this.named(COMPARISON_FIELDS, this.native.compare(this.matrix(a), this.matrix(b), typeA, typeB));
+    const reaches = slack.reaches.map((reach) => this.matrix(reach));
+    const readout = this.native.compare(
+      this.matrix(a),
+      this.matrix(b),
+      typeA,
+      typeB,
+      reaches,
+      slack.relative,
+    );
+    return this.named(COMPARISON_FIELDS, readout);
   }
 
   /** Progress is reported only under a phase. */

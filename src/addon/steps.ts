@@ -82,5 +82,7 @@ export interface NativeSession extends Steps {
     b: MatrixId,
     aRoundedTo: number | undefined,
     bRoundedTo: number | undefined,
+    reaches: MatrixId[],
+    relative: number,
   ): ReadoutId;
 }
