@@ -1,27 +1,18 @@
 // Every instruction set of this CPU, and the CUDA source under the CPU shim.
-import { join } from "node:path";
 import { afterEach, describe, expect, test, vi } from "vitest";
-import { loadAddon } from "../src/addon/load.js";
 import { Session } from "../src/addon/session.js";
 import { generate, verify } from "../src/index.js";
-import { fixture, ROOT } from "./support/files.js";
+import { DEVICES, SHIM } from "./support/devices.js";
+import { fixture } from "./support/files.js";
 import { cli, converted } from "./support/run.js";
 import { FAMILIES, logitsOf, rejected } from "./support/verify.js";
 
-const SHIM = { SHARDSMITH_ADDON: join(ROOT, "build/Release/shardsmith_shim.node") };
 const LLAMA = fixture("hf/llama");
 const use = (env: object) => Object.entries(env).map(([name, value]) => vi.stubEnv(name, value));
 afterEach(() => {
   vi.unstubAllEnvs();
   vi.restoreAllMocks();
 });
-
-const DEVICES = [
-  ...loadAddon()
-    .instructionSets()
-    .map((name) => ({ name, device: "cpu", env: { SHARDSMITH_ISA: name } })),
-  { name: "CPU shim", device: "cuda", env: SHIM },
-];
 
 describe.each(DEVICES)("$name", ({ name, device, env }) => {
   // The scalar set is the double-precision reference itself.

@@ -57,6 +57,9 @@ class Handles {
   Activation decode(Napi::Value value, As<Activation>) {
     return to_enum<Activation>(to_count(value), kActivationCount);
   }
+  RoundedCode decode(Napi::Value value, As<RoundedCode>) {
+    return to_enum<RoundedCode>(to_count(value), kRoundedCodeCount);
+  }
   std::vector<Extent> decode(Napi::Value value, As<std::vector<Extent>>) { return to_extents(value); }
 
   std::vector<float> decode(Napi::Value value, As<std::vector<float>>) {

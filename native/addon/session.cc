@@ -104,6 +104,7 @@ class SessionObject : public Napi::ObjectWrap<SessionObject> {
                            step<&Session::normalize>("normalize"),
                            step<&Session::activate>("activate"),
                            step<&Session::add>("add"),
+                           step<&Session::round_input>("roundInput"),
                            step<&Session::rotate>("rotate"),
                            step<&Session::attend>("attend"),
                            step<&Session::copy>("copy"),

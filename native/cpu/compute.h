@@ -41,6 +41,7 @@ struct Compute {
   void (*normalize)(const Normalize& op, size_t begin, size_t end);
   void (*activate)(const Activate& op, size_t begin, size_t end);
   void (*add)(const Add& op, size_t begin, size_t end);
+  void (*round_input)(const RoundInput& op, size_t begin, size_t end);
   void (*rotate)(const Rotate& op, size_t begin, size_t end);
   void (*route)(const Route& op, size_t begin, size_t end);
   void (*combine)(const Combine& op, size_t begin, size_t end);

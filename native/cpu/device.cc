@@ -68,6 +68,7 @@ class CpuDevice final : public HostDevice {
   void run(const Normalize& op) override { share(compute_.normalize, op, op.rows, op.width); }
   void run(const Activate& op) override { share(compute_.activate, op, op.count, 1); }
   void run(const Add& op) override { share(compute_.add, op, op.count, 1); }
+  void run(const RoundInput& op) override { share(compute_.round_input, op, op.rows, op.width); }
   void run(const Rotate& op) override { share(compute_.rotate, op, op.rows, op.heads * op.head_dim); }
   void run(const Route& op) override { share(compute_.route, op, op.rows, op.experts); }
   void run(const Combine& op) override { share(compute_.combine, op, op.rows, op.top_k * op.width); }

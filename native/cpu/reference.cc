@@ -28,6 +28,27 @@ double activate(Activation activation, double x) {
   return 0.5 * x * (1 + std::tanh(std::sqrt(2 / M_PI) * (x + 0.044715 * x * x * x)));
 }
 
+// Of a float format with `digits` significant bits, whose smallest gap is 2^`lowest`.
+float nearest_code(float x, float largest, int digits, int lowest) {
+  x = std::clamp(x, -largest, largest);
+  int exponent = 0;
+  std::frexp(x, &exponent);
+  const float gap = std::ldexp(1.0f, std::max(exponent - digits, lowest));
+  return std::nearbyint(x / gap) * gap;
+}
+
+float nearest(RoundedCode code, float x) {
+  if (code == RoundedCode::Int8) return std::nearbyint(std::clamp(x, -128.0f, 127.0f));
+  return code == RoundedCode::E4m3 ? nearest_code(x, 448, 4, -9) : nearest_code(x, 6, 2, -1);
+}
+
+float nvfp4_scale(const float* x, size_t count, float global) {
+  float peak = 0;
+  for (size_t i = 0; i < count; ++i) peak = std::fmax(peak, std::fabs(x[i]));
+  const float wanted = peak / (6 * global);
+  return nearest(RoundedCode::E4m3, wanted == 0 ? 1 : std::max(wanted, 0x1p-9f)) * global;
+}
+
 class ReferenceDevice final : public HostDevice {
  public:
   std::string name() const override { return "scalar"; }
@@ -66,6 +87,17 @@ class ReferenceDevice final : public HostDevice {
 
   void run(const Add& op) override {
     for (size_t i = 0; i < op.count; ++i) op.y[i] = op.a[i] + op.b[i];
+  }
+
+  // In FP32, since the rounding of a quotient decides between two codes.
+  void run(const RoundInput& op) override {
+    float scale = op.scale;
+    for (size_t i = 0; i < op.rows * op.width; ++i) {
+      if (const size_t col = i % op.width; op.code == RoundedCode::E2m1 && col % kNvfp4Run == 0) {
+        scale = nvfp4_scale(op.x + i, std::min(kNvfp4Run, op.width - col), op.scale);
+      }
+      op.y[i] = nearest(op.code, op.x[i] / scale) * scale;
+    }
   }
 
   void run(const Rotate& op) override {

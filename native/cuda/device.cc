@@ -71,6 +71,7 @@ class CudaDevice final : public Device {
   void run(const Normalize& op) override { enqueue(op); }
   void run(const Activate& op) override { enqueue(op); }
   void run(const Add& op) override { enqueue(op); }
+  void run(const RoundInput& op) override { enqueue(op); }
   void run(const Rotate& op) override { enqueue(op); }
   void run(const Attend& op) override { enqueue(op); }
   void run(const Copy& op) override { enqueue(op); }

@@ -8,6 +8,7 @@
 #include "cuda/kernels/multiply_narrow.cuh"
 #include "cuda/kernels/multiply_tiled.cuh"
 #include "cuda/kernels/normalize.cuh"
+#include "cuda/kernels/round_input.cuh"
 #include "cuda/kernels/route.cuh"
 
 namespace shardsmith::cuda {
@@ -90,6 +91,10 @@ void launch(cudaStream_t stream, const Normalize& op) {
 void launch(cudaStream_t stream, const Activate& op) { start_striding(stream, activate, op.count, op); }
 
 void launch(cudaStream_t stream, const Add& op) { start_striding(stream, add, op.count, op); }
+
+void launch(cudaStream_t stream, const RoundInput& op) {
+  start_striding(stream, round_input, op.rows * op.width, op);
+}
 
 void launch(cudaStream_t stream, const Rotate& op) {
   start_striding(stream, rotate, op.rows * op.heads * (op.head_dim / 2), op);

@@ -21,6 +21,7 @@ void launch(cudaStream_t stream, const std::vector<Product>& products, size_t in
 void launch(cudaStream_t stream, const Normalize& op);
 void launch(cudaStream_t stream, const Activate& op);
 void launch(cudaStream_t stream, const Add& op);
+void launch(cudaStream_t stream, const RoundInput& op);
 void launch(cudaStream_t stream, const Rotate& op);
 void launch(cudaStream_t stream, const Attend& op);
 void launch(cudaStream_t stream, const Copy& op);

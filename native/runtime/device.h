@@ -54,6 +54,7 @@ class Device {
   virtual void run(const Normalize& op) = 0;
   virtual void run(const Activate& op) = 0;
   virtual void run(const Add& op) = 0;
+  virtual void run(const RoundInput& op) = 0;
   virtual void run(const Rotate& op) = 0;
   virtual void run(const Attend& op) = 0;
   virtual void run(const Copy& op) = 0;

@@ -39,6 +39,22 @@ struct Add {
   size_t count;
 };
 
+// The numbers are shared with src/addon/steps.ts.
+enum class RoundedCode { E4m3 = 0, Int8 = 1, E2m1 = 2 };
+constexpr int kRoundedCodeCount = 3;
+constexpr size_t kNvfp4Run = 16;
+
+// y = code(x / s) * s in FP32, where the code is the nearest, the even one on a tie. A NaN stays one.
+// s is `scale`, except with E2M1, which is NVFP4: there each run along a row has s = E4M3(b) * scale, with
+// b = amax / (6 * scale), but 1 for 0, and at least 2^-9.
+struct RoundInput {
+  const float* x;
+  float* y;
+  size_t rows, width;
+  RoundedCode code;
+  float scale;
+};
+
 // RoPE. In each head, with h = head_dim / 2 and i < h:
 //   y[i] = x[i] * cos[i] - x[i + h] * sin[i],  y[i + h] = x[i + h] * cos[i] + x[i] * sin[i]
 struct Rotate {

@@ -119,6 +119,16 @@ Body activate(Activation activation, size_t count, bool gated, float spread) {
   };
 }
 
+// The values are multiples of 1/64, so a scale that is a power of two gives many ties. The first are zeros.
+Body round_input(RoundedCode code, size_t rows, size_t width, float spread, float scale) {
+  return [=](Bench& b) {
+    std::vector<float> x = b.noise(rows * width, spread);
+    for (float& value : x) value = std::round(value * 64) / 64;
+    std::fill_n(x.begin(), kNvfp4Run, 0.0f);
+    b.device.run(RoundInput{b.put(x), b.output(x.size()), rows, width, code, scale});
+  };
+}
+
 Body rotate(size_t rows, size_t heads, size_t head_dim) {
   return [=](Bench& b) {
     const size_t count = rows * heads * head_dim;
@@ -185,6 +195,11 @@ std::vector<std::pair<const char*, Body>> cases() {
       {"gated tanh GELU", activate(Activation::GeluTanh, 1013, true, 5)},
       {"tanh GELU of large values", activate(Activation::GeluTanh, 77, false, 300)},
       {"add", [](Bench& b) { b.device.run(Add{b.input(1031), b.input(1031), b.output(1031), 1031}); }},
+      {"round to E4M3", round_input(RoundedCode::E4m3, 7, 131, 5, 0.01f)},
+      {"round to E4M3, ties and subnormals", round_input(RoundedCode::E4m3, 3, 67, 2, 16)},
+      {"round to INT8", round_input(RoundedCode::Int8, 7, 131, 5, 0x1p-5f)},
+      {"round to NVFP4", round_input(RoundedCode::E2m1, 9, 83, 3, 0.001f)},
+      {"round to NVFP4, ties and the least scale", round_input(RoundedCode::E2m1, 19, 33, 1, 32)},
       {"RoPE", rotate(7, 3, 74)},
       {"RoPE on one pair", rotate(1, 1, 2)},
       {"attention", attend({71}, 0, kNoWindow, 2, 2, 10)},

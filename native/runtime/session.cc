@@ -1,6 +1,7 @@
 // The queue of steps, and the steps of a dense model.
 #include "runtime/session.h"
 
+#include <cmath>
 #include <utility>
 
 #include "io/derived.h"
@@ -128,6 +129,14 @@ BufferPtr Session::add(BufferPtr a, BufferPtr b) {
   require(a->count == b->count, "the terms of a sum differ in size");
   const BufferPtr y = buffer(a->count);
   record([=] { device_->run(Add{a->data(), b->data(), y->data(), y->count}); });
+  return y;
+}
+
+BufferPtr Session::round_input(BufferPtr x, size_t width, RoundedCode code, float scale) {
+  require(scale > 0 && std::isfinite(scale), "an input scale is not positive and finite");
+  const size_t rows = rows_of(*x, width);
+  const BufferPtr y = buffer(x->count);
+  record([=] { device_->run(RoundInput{x->data(), y->data(), rows, width, code, scale}); });
   return y;
 }
 

@@ -61,6 +61,7 @@ class Session {
                       bool centred);
   BufferPtr activate(BufferPtr x, std::optional<BufferPtr> factor, Activation activation);
   BufferPtr add(BufferPtr a, BufferPtr b);
+  BufferPtr round_input(BufferPtr x, size_t width, RoundedCode code, float scale);
   BufferPtr rotate(BufferPtr x, BufferPtr table, size_t head_dim);
   BufferPtr attend(BufferPtr q, BufferPtr k, BufferPtr v, std::vector<uint32_t> ranges, size_t kv_heads,
                    size_t head_dim, float scale);

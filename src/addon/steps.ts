@@ -12,6 +12,9 @@ export type ReadoutId = Handle<"readout">;
 /** In the order of `Activation` in native/runtime/ops.h. */
 export const ACTIVATIONS = ["silu", "gelu", "gelu_tanh"] as const;
 
+/** In the order of `RoundedCode` there. */
+export const ROUNDED_CODES = ["e4m3", "int8", "e2m1"] as const;
+
 export interface Steps {
   buffer(count: number): BufferId;
   constant(values: Float32Array): BufferId;
@@ -26,6 +29,7 @@ export interface Steps {
   ): BufferId;
   activate(x: BufferId, factor: BufferId | undefined, activation: number): BufferId;
   add(a: BufferId, b: BufferId): BufferId;
+  roundInput(x: BufferId, width: number, code: number, scale: number): BufferId;
   rotate(x: BufferId, table: BufferId, headDim: number): BufferId;
   attend(
     q: BufferId,

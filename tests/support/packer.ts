@@ -31,8 +31,9 @@ export interface Form {
 
 const { ceil, floor, fround, abs } = Math;
 const AWQ_ROWS = [0, 2, 4, 6, 1, 3, 5, 7];
-const E2M1 = [0, 0.5, 1, 1.5, 2, 3, 4, 6, 8]; // The last, like 480 in E4M3, is where one more code would be.
-const e4m3 = (bits: number) => (bits < 8 ? bits / 512 : (1 + (bits % 8) / 8) * 2 ** (floor(bits / 8) - 7));
+export const E2M1 = [0, 0.5, 1, 1.5, 2, 3, 4, 6, 8]; // The last, like 480 in E4M3, is where one more code would be.
+export const e4m3 = (bits: number) =>
+  bits < 8 ? bits / 512 : (1 + (bits % 8) / 8) * 2 ** (floor(bits / 8) - 7);
 const widthOf = (code: Code) => (["e4m3", "int8", "uint8"].includes(code) ? 8 : 4);
 const listOf = <T>(length: number, make: (i: number) => T) => Array.from({ length }, (_, i) => make(i));
 

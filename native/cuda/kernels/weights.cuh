@@ -32,6 +32,8 @@ __device__ __forceinline__ void with_weights(const void* data, DType type, size_
       return use(Weights<DType::BF16>{data, cols});
     case DType::F16:
       return use(Weights<DType::F16>{data, cols});
+    case DType::Byte:  // No matrix has this type.
+      return;
   }
 }
 

@@ -29,6 +29,7 @@ inline uint32_t __shfl_xor_sync(unsigned mask, uint32_t value, int distance, int
   return shardsmith::shim::shuffle(mask, value, threadIdx.x ^ distance, line);
 }
 
+inline uint32_t __float_as_uint(float value) { return shardsmith::bits_of(value); }
 inline float __uint_as_float(uint32_t bits) { return shardsmith::from_bits(bits); }
 
 inline float __shfl_xor_sync(unsigned mask, float value, int distance, int line = __builtin_LINE()) {

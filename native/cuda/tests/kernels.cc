@@ -88,6 +88,7 @@ void stride_over_the_grid(Rig& rig) {
   const uint32_t* indices = rig.put(order);
   rig.device.run(Add{x, x + kCount, rig.output(kCount), kCount});
   rig.device.run(Activate{x, nullptr, rig.output(kCount), kCount, Activation::Silu});
+  rig.device.run(RoundInput{x, rig.output(kCount), kRows, kWidth, RoundedCode::Int8, 0.01f});
   rig.device.run(Rotate{x, x, rig.output(2 * kCount), kRows, 2, kWidth});
   rig.device.run(Copy{x, rig.output(kCount), kRows, kWidth, kWidth + 1, kWidth});
   rig.device.run(Gather{x, indices, rig.output(kCount), kRows, kWidth});
