@@ -22,6 +22,7 @@ add_library(core STATIC
   cpu/crc32.cc cpu/device.cc cpu/dispatch.cc cpu/reference.cc cpu/scalar.cc cpu/scalar_measures.cc cpu/workers.cc
   io/engine.cc io/files.cc io/job.cc io/matrix.cc io/runs.cc io/tile.cc
   quant/decode.cc quant/decode_layout.cc quant/decode_reader.cc quant/decode_scalar.cc
+  quant/encode.cc quant/encode_recipes.cc quant/encode_scalar.cc quant/encoding.cc runtime/session_encode.cc
   runtime/compare.cc runtime/self_test.cc runtime/session.cc runtime/session_experts.cc
   runtime/session_measures.cc runtime/tally.cc)
 target_link_libraries(core PUBLIC Threads::Threads)
@@ -34,6 +35,7 @@ set_source_files_properties(addon/module.cc addon/session.cc addon/transfer.cc r
 function(add_instruction_set name)
   add_library(${name} OBJECT cpu/vector.cc cpu/vector_compute.cc cpu/vector_measures.cc)
   target_sources(${name} PRIVATE quant/decode_vector.cc)
+  target_sources(${name} PRIVATE quant/encode_vector.cc)
   target_compile_definitions(${name} PRIVATE ISA=${name})
   target_compile_options(${name} PRIVATE -ffp-contract=fast ${ARGN})
   target_sources(core PRIVATE $<TARGET_OBJECTS:${name}>)

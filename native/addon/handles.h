@@ -5,6 +5,7 @@
 #include <unordered_map>
 #include <variant>
 
+#include "addon/encoding.h"
 #include "addon/values.h"
 #include "runtime/session.h"
 
@@ -61,6 +62,8 @@ class Handles {
     return to_enum<RoundedCode>(to_count(value), kRoundedCodeCount);
   }
   std::vector<Extent> decode(Napi::Value value, As<std::vector<Extent>>) { return to_extents(value); }
+  Encoding decode(Napi::Value value, As<Encoding>) { return to_encoding(value); }
+  EncodeTarget decode(Napi::Value value, As<EncodeTarget>) { return to_encode_target(value); }
 
   std::vector<float> decode(Napi::Value value, As<std::vector<float>>) {
     const auto array = to_array<float>(value, napi_float32_array);

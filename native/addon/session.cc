@@ -112,6 +112,8 @@ class SessionObject : public Napi::ObjectWrap<SessionObject> {
                            step<&Session::dispatch>("dispatch"),
                            step<&Session::grouped_linear>("groupedLinear"),
                            step<&Session::combine>("combine"),
+                           step<&Session::largest>("largest"),
+                           step<&Session::encode>("encode"),
                            step<&Session::tally>("tally"),
                            step<&Session::observe>("observe"),
                            step<&Session::read_tally>("readTally"),

@@ -6,6 +6,7 @@
 #include "cpu/dtype.h"
 #include "cpu/measures.h"
 #include "quant/decode_kernels.h"
+#include "quant/encoders.h"
 
 namespace shardsmith {
 
@@ -26,6 +27,7 @@ struct Kernels {
 
   const Measures& measures;
   const Decoders& decoders;
+  const Encoders& encoders;
 
   // Null in the scalar set, whose operations are those of cpu/reference.h.
   const Compute* compute;
@@ -34,6 +36,7 @@ struct Kernels {
 namespace scalar {
 extern const Kernels kernels;
 extern const Measures measures;
+extern const Encoders encoders;
 }  // namespace scalar
 
 // The sets that this CPU can run, fastest first. The last is the scalar reference.

@@ -40,6 +40,6 @@ uint32_t crc32(uint32_t raw, const uint8_t* data, size_t size) {
 
 }  // namespace
 
-const Kernels kernels{"scalar", cast, transpose, crc32, measures, decoders, nullptr};
+const Kernels kernels{"scalar", cast, transpose, crc32, measures, decoders, encoders, nullptr};
 
 }  // namespace shardsmith::scalar

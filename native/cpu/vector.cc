@@ -85,8 +85,9 @@ void transpose(const uint8_t* from, size_t from_pitch, uint8_t* to, size_t to_pi
 #define NAME_OF(macro) QUOTE(macro)
 extern const Measures measures;
 extern const Decoders decoders;
+extern const Encoders encoders;
 extern const Compute compute;
 extern const Kernels kernels;
-const Kernels kernels{NAME_OF(ISA), cast, transpose, crc32, measures, decoders, &compute};
+const Kernels kernels{NAME_OF(ISA), cast, transpose, crc32, measures, decoders, encoders, &compute};
 
 }  // namespace shardsmith::ISA

@@ -21,6 +21,12 @@ bool Matrix::is_transposed() const {
                      [&](const Extent& extent) { return lies_across(extent, files_.files()); });
 }
 
+size_t Matrix::file_at(uint64_t row, uint64_t col) const {
+  const auto holds = [&](const Extent& extent) { return extent.box.intersect({row, col, 1, 1}).area() > 0; };
+  const auto found = std::find_if(extents_.begin(), extents_.end(), holds);
+  return (found == extents_.end() ? extents_.front() : *found).file;
+}
+
 void Matrix::read(const Box& part, uint8_t* to) const {
   thread_local Scratch staging;
   const View view{to, part, size_of(type)};

@@ -23,6 +23,8 @@ class Matrix {
   // Whether its rows lie across a file. Low bands of such a matrix take many short reads.
   bool is_transposed() const;
 
+  size_t file_at(uint64_t row, uint64_t col) const;
+
   // Both fill a dense row-major array, may be called from any thread, and throw Failure.
   void read(const Box& part, uint8_t* to) const;
   void read_widened(const Box& part, float* to) const;

@@ -35,6 +35,7 @@ void Session::run() {
     throw;
   }
   device_->finish();
+  if (std::exchange(has_written_, false)) files_.close_idle();
 }
 
 void Session::require(bool condition, const char* what) {

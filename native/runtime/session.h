@@ -6,6 +6,7 @@
 #include <optional>
 
 #include "cpu/workers.h"
+#include "quant/encoding.h"
 #include "runtime/buffer.h"
 #include "runtime/tally.h"
 
@@ -76,6 +77,10 @@ class Session {
                            std::vector<BufferPtr> biases);
   BufferPtr combine(BufferPtr x, RoutingPtr routing);
 
+  // Quantization. `encode` gives the squared error and the squared size.
+  ReadoutPtr largest(MatrixPtr source);
+  ReadoutPtr encode(MatrixPtr source, Encoding encoding, std::vector<EncodeTarget> targets);
+
   // Measurements.
   TallyPtr tally(size_t rows);
   void observe(TallyPtr into, BufferPtr a, BufferPtr b);
@@ -116,6 +121,7 @@ class Session {
   std::vector<float> host_a_, host_b_;
   std::atomic<uint64_t> bytes_done_{0};
   uint64_t bytes_recorded_ = 0;
+  bool has_written_ = false;
 };
 
 }  // namespace shardsmith

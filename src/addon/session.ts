@@ -3,15 +3,17 @@ import { cached } from "../base/collections.js";
 import { FLOAT_TYPES, type FloatType } from "../base/dtype.js";
 import { present, ShardsmithError, throwIfAborted } from "../base/errors.js";
 import type { Progress, Supervision } from "../base/progress.js";
-import type { LocalFile } from "../io/files.js";
+import type { FileRef, LocalFile } from "../io/files.js";
 import { FileNumbers } from "./files.js";
 import { fileFailure, supervise } from "./job.js";
 import { instructionSet, loadAddon } from "./load.js";
+import type { EncodeTarget, Encoding, Place } from "./packed.js";
 import type {
   BufferId,
   CaseResult,
   MatrixId,
   NativeSession,
+  NumberedPlace,
   ReadoutId,
   RoutingId,
   Steps,
@@ -131,6 +133,34 @@ export class Session {
       slack.relative,
     );
     return this.named(COMPARISON_FIELDS, readout);
+  }
+
+  /** The largest magnitude, or NaN if the matrix holds one. */
+  largest(matrix: Matrix): Later<number> {
+    const values = this.later(this.native.largest(this.matrix(matrix)));
+    return () => present(values()[0]);
+  }
+
+  /** Writes each target's codes and scales. The error is that of the decoded values against the source. */
+  encode(
+    source: Matrix,
+    encoding: Encoding,
+    targets: readonly EncodeTarget[],
+    locate: (file: FileRef) => string | Uint8Array,
+  ): Later<{ squaredError: number; squaredSize: number }> {
+    const number = ({ file, offset }: Place<FileRef>): NumberedPlace => ({
+      file: this.files.target(file, locate),
+      offset,
+    });
+    const numbered = targets.map(({ codes, scales, ...box }) => ({
+      ...box,
+      codes: number(codes),
+      scales: scales && number(scales),
+    }));
+    return this.named(
+      ["squaredError", "squaredSize"],
+      this.native.encode(this.matrix(source), encoding, numbered),
+    );
   }
 
   /** Progress is reported only under a phase. */

@@ -1,6 +1,8 @@
 // The class that native/addon/session.cc exports. native/runtime/session.h explains its methods.
 import type { FileDescription } from "./files.js";
 import type { EncodedFailure } from "./job.js";
+import type { Encoding } from "./packed.js";
+import type { Box } from "./transfer.js";
 
 type Handle<Kind> = number & { readonly kind: Kind };
 export type BufferId = Handle<"buffer">;
@@ -57,6 +59,9 @@ export interface Steps {
 
 type Window = [buffer: BufferId, offset: number, pitch: number];
 
+export type NumberedPlace = Readonly<Record<"file" | "offset", number>>;
+type NumberedTarget = Box & { readonly codes: NumberedPlace; readonly scales: NumberedPlace | undefined };
+
 /** One case of native/runtime/self_test.cc. */
 export interface CaseResult {
   readonly name: string;
@@ -77,6 +82,8 @@ export interface NativeSession extends Steps {
   file(description: FileDescription): void;
   matrix(rows: number, cols: number, dtype: number, extents: Float64Array, reused: boolean): MatrixId;
   load(matrix: MatrixId): BufferId;
+  largest(matrix: MatrixId): ReadoutId;
+  encode(source: MatrixId, encoding: Encoding, targets: NumberedTarget[]): ReadoutId;
   readTally(tally: TallyId): ReadoutId;
   readBuffer(buffer: BufferId): ReadoutId;
   readLoads(routing: RoutingId): ReadoutId;
