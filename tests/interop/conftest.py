@@ -4,6 +4,7 @@ import pytest
 import torch
 import transformers
 
+from support import quant_modelopt
 from support.megatron import Megatron
 from support.server import serve
 
@@ -21,3 +22,9 @@ def megatron():
 def transformers4():
     with serve("transformers4", "support.hf") as ask:
         yield lambda folder, expected: ask([str(folder), str(expected)])
+
+
+@pytest.fixture(scope="session")
+def modelopt():
+    with quant_modelopt.start() as owner:
+        yield owner

@@ -18,6 +18,7 @@ const installs = [
   { name: "torch", options: [] },
   { name: "main", options: [] },
   { name: "megatron", options: [...apart("megatron"), ...forPython312] },
+  { name: "modelopt", options: apart("modelopt") },
   { name: "transformers4", options: apart("transformers4") },
 ];
 

@@ -1,0 +1,73 @@
+"""One weight through the code of transformers or of compressed-tensors. Each gives the tensors that it saves."""
+
+from types import SimpleNamespace
+
+import torch
+from compressed_tensors.compressors import compress_module, decompress_module
+from compressed_tensors.quantization import (
+    QuantizationArgs,
+    QuantizationScheme,
+    initialize_module_for_quantization,
+)
+from compressed_tensors.quantization.utils import calculate_qparams, generate_gparam
+from transformers import FineGrainedFP8Config
+from transformers.integrations.finegrained_fp8 import Fp8Quantize
+
+from support.quant_modelopt import linear_of
+
+BLOCK = 128
+FP8_CHANNEL = dict(num_bits=8, type="float", strategy="channel")
+INT8 = dict(num_bits=8, type="int", strategy="channel")
+
+
+def int4(group_size, **rest):
+    return dict(num_bits=4, type="int", strategy="group", group_size=group_size, **rest)
+
+
+def padded(weight, rows, cols):
+    return torch.nn.functional.pad(weight, (0, -weight.shape[1] % cols, 0, -weight.shape[0] % rows))
+
+
+def transformers_fp8(weight):
+    """It passes over a weight with partial blocks. Zeros complete them without changing an amax."""
+    quantizer = Fp8Quantize(SimpleNamespace(quantization_config=FineGrainedFP8Config()))
+    tensors = quantizer.convert({"layer.weight": padded(weight, BLOCK, BLOCK)})
+    codes = tensors["layer.weight"][: weight.shape[0], : weight.shape[1]]
+    return dict(weight=codes.contiguous(), weight_scale_inv=tensors["layer.weight_scale_inv"])
+
+
+def observed(weight, args):
+    """The values that share each scale, along the last axis. The observers are not part of the package."""
+    if args.strategy == "tensor":
+        return weight.reshape(1, -1)
+    rows, cols = args.block_structure or (1, args.group_size or weight.shape[1])
+    return padded(weight, rows, cols).unfold(0, rows, rows).unfold(1, cols, cols).flatten(2)
+
+
+@torch.no_grad()
+def compressed_layer(weight, arguments, layout=None):
+    args, layer = QuantizationArgs(**arguments), linear_of(weight.clone())
+    initialize_module_for_quantization(
+        layer, QuantizationScheme(targets=["Linear"], weights=args, format=layout)
+    )
+    global_scale = None
+    if args.strategy == "tensor_group":
+        global_scale = layer.weight_global_scale.copy_(generate_gparam(*weight.aminmax()))
+    scale, zero_point = calculate_qparams(*observed(weight, args).aminmax(dim=-1), args, global_scale)
+    layer.weight_scale.copy_(scale)
+    layer.weight_zero_point.copy_(zero_point)
+    compress_module(layer)
+    return layer
+
+
+def saved(layer):
+    return {name: tensor.clone() for name, tensor in layer.state_dict().items()}
+
+
+def compressed(weight, arguments, layout):
+    return saved(compressed_layer(weight, arguments, layout))
+
+
+def decompressed(layer):
+    decompress_module(layer)
+    return layer.weight.data
