@@ -64,7 +64,9 @@ if(CMAKE_JS_VERSION)
   add_addon(shardsmith_shim cuda_shim_device EXCLUDE_FROM_ALL) # For tests: its "GPU" is the CPU shim.
 endif()
 
-# Needs no Node, so it can be cross-compiled and run under an emulator.
-add_executable(kernel_test EXCLUDE_FROM_ALL tests/kernel_test.cc)
-target_link_libraries(kernel_test PRIVATE core)
-set_target_properties(kernel_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR})
+# They need no Node, so they can be cross-compiled and run under an emulator.
+foreach(name kernel_test encode_test)
+  add_executable(${name} EXCLUDE_FROM_ALL tests/${name}.cc)
+  target_link_libraries(${name} PRIVATE core)
+  set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR})
+endforeach()

@@ -19,7 +19,7 @@ inline Encoding to_encoding(Napi::Value value) {
       to_listed<Encoding::Recipe>(object.Get("recipe"),
                                   {"modelopt-fp8", "modelopt-int4", "modelopt-nvfp4", "modelopt-mxfp4",
                                    "transformers-fp8", "compressed-tensors", "trtllm-fp8"}),
-      to_listed<Encoding::Code>(object.Get("code"), {"e4m3", "e2m1", "int8", "int4", "uint4"}),
+      to_listed<CodeType>(object.Get("code"), {"e4m3", "e2m1", "int8", "uint8", "int4", "uint4"}),
       to_listed<bool>(object.Get("packing"), {"rows", "row pairs"}),
       to_count(object.Get("blockRows")),
       to_count(object.Get("blockCols")),
@@ -33,7 +33,7 @@ inline EncodeTarget to_encode_target(Napi::Value value) {
     return to_count(object.As<Napi::Object>().Get(key));
   };
   const auto start = [&](Napi::Value place) {
-    return EncodeTarget::Start{count(place, "file"), count(place, "offset")};
+    return EncodeTarget::Place{count(place, "file"), count(place, "offset")};
   };
   const Napi::Value codes = value.As<Napi::Object>().Get("codes"),
                     scales = value.As<Napi::Object>().Get("scales");

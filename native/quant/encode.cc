@@ -120,7 +120,7 @@ class Band {
   }
 
   // The band has whole rows of the dense `array`, so its part is one write.
-  void write_part(FileTable& files, const View& view, const Box& array, const EncodeTarget::Start& start) {
+  void write_part(FileTable& files, const View& view, const Box& array, const EncodeTarget::Place& start) {
     const Box part = array.intersect(view.box);
     if (part.area() == 0) return;
     uint8_t* dense = view.at(part.row, part.col);

@@ -52,9 +52,9 @@ BlockScale transformers_fp8(const Encoding&, float amax) {
 }
 
 BlockScale compressed_tensors(const Encoding& encoding, float amax) {
-  const float half_range = encoding.code == Encoding::Code::E4M3 ? kLargestE4M3
-                           : encoding.has_nibbles()              ? 7.5f
-                                                                 : 127.5f;
+  const float half_range = encoding.code == CodeType::E4m3 ? kLargestE4M3
+                           : encoding.has_nibbles()        ? 7.5f
+                                                           : 127.5f;
   const float scale = rounded_to(encoding.precision, amax / half_range);
   const float epsilon = 2 * rounding_of(encoding.precision).unit;
   return dividing(scale == 0 ? epsilon : scale);
@@ -81,8 +81,8 @@ void find_each(const Encoding encoding, const uint32_t* peaks, size_t count, Blo
 
 Grid grid_of(const Encoding& encoding) {
   if (encoding.recipe == Recipe::ModelOptMxfp4) return Grid::E2M1TiesDown;
-  if (encoding.code == Encoding::Code::E2M1) return Grid::E2M1;
-  return encoding.code == Encoding::Code::E4M3 ? Grid::E4M3 : Grid::Integers;
+  if (encoding.code == CodeType::E2m1) return Grid::E2M1;
+  return encoding.code == CodeType::E4m3 ? Grid::E4M3 : Grid::Integers;
 }
 
 }  // namespace
@@ -96,7 +96,7 @@ CodeRule rule_of(const Encoding& encoding) {
   rule.multiplies = encoding.recipe == Recipe::TransformersFp8;
   rule.keeps_negative_zero = rule.grid == Grid::E4M3 && !is_compressed_tensors;
   rule.half_range = encoding.has_nibbles() ? 8 : 128;
-  rule.offset = encoding.code == Encoding::Code::Uint4 ? 8 : 0;
+  rule.offset = encoding.code == CodeType::Uint4 ? 8 : 0;
   return rule;
 }
 

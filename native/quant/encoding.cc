@@ -19,28 +19,28 @@ Box blocks_of(const Box& box, uint64_t rows, uint64_t cols) {
 }
 
 bool fits_recipe(const Encoding& encoding) {
-  using Code = Encoding::Code;
   using Scale = Encoding::Scale;
-  const auto is = [&](Code code, Scale scale) {
+  const auto is = [&](CodeType code, Scale scale) {
     return encoding.code == code && encoding.scale_type == scale;
   };
   switch (encoding.recipe) {
     case Recipe::ModelOptInt4:
-      return is(Code::Int4, Scale::F32);
+      return is(CodeType::Int4, Scale::F32);
     case Recipe::ModelOptNvfp4:
-      return is(Code::E2M1, Scale::E4M3);
+      return is(CodeType::E2m1, Scale::E4m3);
     case Recipe::ModelOptMxfp4:
-      return is(Code::E2M1, Scale::E8M0);
+      return is(CodeType::E2m1, Scale::E8m0);
     case Recipe::CompressedTensors:
       // FP32 holds the scales of any precision exactly.
-      return encoding.code != Code::E2M1 && (encoding.scale_type == static_cast<Scale>(encoding.precision) ||
-                                             encoding.scale_type == Scale::F32);
+      return encoding.code != CodeType::E2m1 && encoding.code != CodeType::Uint8 &&
+             (encoding.scale_type == static_cast<Scale>(encoding.precision) ||
+              encoding.scale_type == Scale::F32);
     default:
-      return is(Code::E4M3, Scale::F32);
+      return is(CodeType::E4m3, Scale::F32);
   }
 }
 
-void validate_array(const EncodeTarget::Start& start, const Box& bytes, const std::vector<File>& files) {
+void validate_array(const EncodeTarget::Place& start, const Box& bytes, const std::vector<File>& files) {
   require(start.file < files.size() && files[start.file].writable, "a target is not writable");
   require(start.offset + bytes.area() <= files[start.file].size, "a target leaves its file");
 }

@@ -1,9 +1,7 @@
 // What is to be encoded, and where it goes. src/addon/packed.ts explains the fields.
 #pragma once
 
-#include <optional>
-
-#include "io/job.h"
+#include "quant/decode_layout.h"
 
 namespace shardsmith {
 
@@ -17,18 +15,17 @@ struct Encoding {
     CompressedTensors,
     TrtllmFp8
   };
-  enum class Code { E4M3, E2M1, Int8, Int4, Uint4 };
-  enum class Scale { F32, BF16, F16, E4M3, E8M0 };  // Begins as DType does.
+  using Scale = PackedLayout::ScaleType;
 
   Recipe recipe;
-  Code code;
+  CodeType code;
   bool pairs_rows;
   uint64_t block_rows, block_cols;
   Scale scale_type;
   DType precision;
   float global;
 
-  bool has_nibbles() const { return code != Code::E4M3 && code != Code::Int8; }
+  bool has_nibbles() const { return code_bits(code) == 4; }
   size_t scale_size() const { return scale_type == Scale::F32 ? 4 : scale_type <= Scale::F16 ? 2 : 1; }
 
   // Where the codes and the scales of a box lie among those of the matrix, in bytes.
@@ -37,14 +34,11 @@ struct Encoding {
 };
 
 struct EncodeTarget {
-  struct Start {
-    size_t file;
-    uint64_t offset;
-  };
+  using Place = PackedLayout::Place;
 
   Box box;
-  Start codes;
-  std::optional<Start> scales;
+  Place codes;
+  std::optional<Place> scales;
 };
 
 // Throws std::invalid_argument unless the recipe has such an encoding, and the targets stay inside the matrix

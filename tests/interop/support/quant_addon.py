@@ -13,7 +13,7 @@ SCALE_SIZES = dict(fp32=4, bf16=2, fp16=2, fp8_e4m3=1, fp8_e8m0=1)
 
 
 class Encoded(NamedTuple):
-    """The bytes of the codes and of the scales. Without scales for blocks, the latter are the global one's."""
+    """Both as bytes. Where blocks have no scales, the global one stands in."""
 
     codes: torch.Tensor
     scales: torch.Tensor

@@ -25,7 +25,7 @@ class ModelOpt:
         self.ask, self.folder = ask, folder
 
     def export(self, scheme, weights, fused=(), input_amax=1.0):
-        """Return the exported tensors of each of `weights`, by name. Those in a list of `fused` share scales."""
+        """Return the tensors of each of `weights`, by name. The names in a list of `fused` share scales."""
         source, target = self.folder / "source", self.folder / "target"
         save_file({name: weight.contiguous().clone() for name, weight in weights.items()}, source)
         self.ask([scheme, str(source), str(target), fused, input_amax])

@@ -1,4 +1,4 @@
-"""One weight through the code of transformers or of compressed-tensors. Each gives the tensors that it saves."""
+"""What the code of transformers or of compressed-tensors saves for one weight."""
 
 from types import SimpleNamespace
 
