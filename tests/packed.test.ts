@@ -8,6 +8,7 @@ import type { Packed, Place } from "../src/addon/packed.js";
 import { type Matrix, Session } from "../src/addon/session.js";
 import { type Box, transfer } from "../src/addon/transfer.js";
 import type { LocalFile } from "../src/io/files.js";
+import { DEVICES } from "./support/devices.js";
 import { scratch } from "./support/files.js";
 import { type Form, pack, type Random, seeded } from "./support/packer.js";
 
@@ -125,6 +126,52 @@ describe.each(loadAddon().instructionSets())("%s", (name) => {
       [3, 1],
       [1, 5],
     ]);
+  });
+});
+
+describe.each(DEVICES)("products on $name", ({ device, env }) => {
+  /** Two copies of a box of the matrix, one above the other, times the rows of the identity. */
+  async function expectProduct({ packed, values }: ReturnType<typeof make>, box: Box) {
+    for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value);
+    const { rows, cols } = box;
+    const part = {
+      ...box,
+      col: 0,
+      file: fileOf(packed),
+      offset: 4 * (box.row * COLS + box.col),
+      rowStride: COLS,
+      colStride: 1,
+    };
+    const extents = [0, rows].map((row) => ({ ...part, row }));
+    const session = new Session({ cuda: device === "cuda", threads: 1 });
+    const identity = new Float32Array(cols * cols).map((_, i) => Number(i % (cols + 1) === 0));
+    const weights = session.matrix({ rows: 2 * rows, cols, dtype: "fp32", extents });
+    const y = session.readBuffer(session.steps.linear(session.steps.constant(identity), weights, undefined));
+    await session.run({});
+    const at = (i: number) => (box.row + (i % rows)) * COLS + box.col + Math.floor(i / (2 * rows));
+    expect(y().findIndex((value, i) => value !== values[at(i)])).toBe(-1);
+    session.close();
+  }
+
+  test.each([
+    "FP8 in blocks",
+    "INT8 with zeros",
+    "NVFP4",
+    "row pairs with columns",
+    "GPTQ with activation order",
+    "GPTQ in 8 bits",
+    "AWQ",
+  ])("take any slice of %s", async (form) => {
+    const matrix = make(FORMS[form], false);
+    // On a block's edge, inside one block, off the edge, and inside a byte.
+    for (const [col, cols] of [
+      [96, 53],
+      [34, 7],
+      [18, 40],
+      [33, 5],
+    ]) {
+      await expectProduct(matrix, { row: 3, col, rows: 18, cols });
+    }
   });
 });
 

@@ -3,7 +3,7 @@
 // another.
 #pragma once
 
-#include "cpu/dtype.h"
+#include "quant/decode_rows.h"
 #include "runtime/ops.h"
 
 namespace shardsmith {
@@ -12,6 +12,7 @@ namespace shardsmith {
 struct Product {
   const uint8_t* weights;  // [out, in], in their stored type
   DType type;
+  PackedRows packed;  // If the type is Byte.
   const float* bias;  // [out], or null
   const float* x;     // [rows, in]; packed into panels if there are more than kFewRows
   float* y;

@@ -47,12 +47,13 @@ class CpuDevice final : public HostDevice {
     }
     workers_.for_each(bands.size(), [&](size_t index, size_t worker) {
       const auto& [group, box, x, held] = bands[index];
-      const DType type = group.matrix->type;
+      const Matrix& matrix = *group.matrix;
       const uint8_t* const weights =
-          held ? held + box.row * op.in * size_of(type) : read(*group.matrix, box, worker);
-      compute_.multiply({weights, type, group.bias ? group.bias + box.row : nullptr, x,
-                         op.y + group.first_row * op.out + box.row, group.rows, op.in, box.rows, op.out},
-                        desks_[worker].floats.reserve<float>(kProductScratch));
+          held ? held + box.row * matrix.operand_pitch() : read(matrix, box, worker);
+      compute_.multiply(
+          {weights, matrix.operand_type(), matrix.packed_rows(), group.bias ? group.bias + box.row : nullptr,
+           x, op.y + group.first_row * op.out + box.row, group.rows, op.in, box.rows, op.out},
+          desks_[worker].floats.reserve<float>(kProductScratch));
     });
   }
 
@@ -109,8 +110,8 @@ class CpuDevice final : public HostDevice {
   }
 
   const uint8_t* read(const Matrix& matrix, const Box& band, size_t worker) {
-    uint8_t* const weights = desks_[worker].weights.reserve(band.area() * size_of(matrix.type));
-    matrix.read(band, weights);
+    uint8_t* const weights = desks_[worker].weights.reserve(band.rows * matrix.operand_pitch());
+    matrix.read_operand(band, weights);
     return weights;
   }
 
@@ -149,14 +150,14 @@ class CpuDevice final : public HostDevice {
   const uint8_t* hold(const MatrixPtr& matrix) {
     if (!matrix->reused) return nullptr;
     if (const auto found = held_.find(matrix); found != held_.end())
-      return found->second.reserve(matrix->bytes());
-    if (matrix->bytes() > room_) return nullptr;
+      return found->second.reserve(matrix->operand_bytes());
+    if (matrix->operand_bytes() > room_) return nullptr;
     Scratch memory;
-    uint8_t* const weights = memory.reserve(matrix->bytes());
+    uint8_t* const weights = memory.reserve(matrix->operand_bytes());
     workers_.for_ranges(matrix->rows, band_height(*matrix), [&](size_t begin, size_t end) {
-      matrix->read(matrix->band(begin, end - begin), weights + begin * matrix->cols * size_of(matrix->type));
+      matrix->read_operand(matrix->band(begin, end - begin), weights + begin * matrix->operand_pitch());
     });
-    room_ -= matrix->bytes();
+    room_ -= matrix->operand_bytes();
     held_.emplace(matrix, std::move(memory));
     return weights;
   }

@@ -1,8 +1,9 @@
-// Linear layers. Weights come in their stored type, and are widened a block or a register at a time.
+// Linear layers. Weights come in their stored type or as codes, and are widened a block or a register at a
+// time.
 #pragma once
 
-#include "cpu/compute.h"
 #include "cpu/vector_panel.h"
+#include "cpu/vector_weights.h"
 
 namespace shardsmith::ISA {
 
@@ -14,17 +15,20 @@ static_assert(kBandRows * (kBlockPitch + kBlockTokens) <= kProductScratch && kBa
 
 inline void pack(const float* x, size_t rows, size_t in, float* panel) { pack_rows(x, in, rows, in, panel); }
 
-template <DType Type>
-void widen_block(const uint8_t* weights, size_t in, size_t rows, size_t depth, float* block) {
+template <class Weights>
+void widen_block(const Product& p, size_t first_out, size_t rows, size_t k, size_t depth, float* block) {
   for (size_t n = 0; n < rows; ++n) {
-    const uint8_t* from = weights + n * in * size_of(Type);
+    Weights weights(p, first_out + n, k);
     float* const to = block + n * kBlockPitch;
-    for_spans(0, depth, [=](Span span) { store(to + span.at, span.widen<Type>(from)); });
+    for_spans(k, k + depth, [&weights, to, k](Span span) {
+      weights.advance(span);
+      store(to + (span.at - k), weights.get(0, span));
+    });
   }
 }
 
 // Up to kBandRows outputs from `first_out`, for up to kBlockTokens rows from `first_row`.
-template <DType Type>
+template <class Weights>
 void multiply_block(const Product& p, size_t first_out, size_t first_row, float* scratch) {
   const size_t outs = fewer(kBandRows, p.out - first_out), end_row = fewer(first_row + kBlockTokens, p.rows);
   float* const block = scratch + kBandRows * kBlockTokens;
@@ -33,7 +37,7 @@ void multiply_block(const Product& p, size_t first_out, size_t first_row, float*
 
   for (size_t k = 0; k < p.in; k += kBlockDepth) {
     const size_t depth = fewer(kBlockDepth, p.in - k);
-    widen_block<Type>(p.weights + (first_out * p.in + k) * size_of(Type), p.in, outs, depth, block);
+    widen_block<Weights>(p, first_out, outs, k, depth, block);
     for (size_t row = first_row; row < end_row; row += kPanelRows) {
       const size_t width = whole_vectors(height_of(row));
       multiply_panel({block, kBlockPitch, 1, p.x + row * p.in + k * width, sums_of(row), depth, k > 0}, outs,
@@ -48,16 +52,17 @@ void multiply_block(const Product& p, size_t first_out, size_t first_row, float*
 }
 
 // Dot products of `Outs` rows of weights with `Rows` rows of x.
-template <DType Type, size_t Outs, size_t Rows>
+template <class Weights, size_t Outs, size_t Rows>
 inline void dot_tile(const Product& p, size_t first_out, size_t first_row) {
   const size_t in = p.in;
-  const uint8_t* const weights = p.weights + first_out * in * size_of(Type);
+  Weights weights(p, first_out, 0);
   const float* const x = p.x + first_row * in;
   Floats sums[Outs][Rows]{};
   for_spans(0, in, [&](Span span) {
+    weights.advance(span);
 #pragma GCC unroll 4
     for (size_t n = 0; n < Outs; ++n) {
-      const Floats widened = span.widen<Type>(weights + n * in * size_of(Type));
+      const Floats widened = weights.get(n, span);
 #pragma GCC unroll 2
       for (size_t r = 0; r < Rows; ++r) sums[n][r] += widened * span.get(x + r * in);
     }
@@ -67,30 +72,34 @@ inline void dot_tile(const Product& p, size_t first_out, size_t first_row) {
   }
 }
 
-template <DType Type, size_t Outs>
+template <class Weights, size_t Outs>
 void dot_rows(const Product& p, size_t first_out) {
   size_t row = 0;
-  for (; row + 2 <= p.rows; row += 2) dot_tile<Type, Outs, 2>(p, first_out, row);
-  if (row < p.rows) dot_tile<Type, Outs, 1>(p, first_out, row);
+  for (; row + 2 <= p.rows; row += 2) dot_tile<Weights, Outs, 2>(p, first_out, row);
+  if (row < p.rows) dot_tile<Weights, Outs, 1>(p, first_out, row);
 }
 
-template <DType Type>
+template <class Weights>
 void multiply_typed(const Product& p, float* scratch) {
   if (p.rows <= kFewRows) {
     size_t n = 0;
-    for (; n + 4 <= p.out; n += 4) dot_rows<Type, 4>(p, n);
-    for (; n < p.out; ++n) dot_rows<Type, 1>(p, n);
+    for (; n + 4 <= p.out; n += 4) dot_rows<Weights, 4>(p, n);
+    for (; n < p.out; ++n) dot_rows<Weights, 1>(p, n);
     return;
   }
   for (size_t row = 0; row < p.rows; row += kBlockTokens) {
-    for (size_t n = 0; n < p.out; n += kBandRows) multiply_block<Type>(p, n, row, scratch);
+    for (size_t n = 0; n < p.out; n += kBandRows) multiply_block<Weights>(p, n, row, scratch);
   }
 }
 
 inline void multiply(const Product& p, float* scratch) {
-  if (p.type == DType::F32) multiply_typed<DType::F32>(p, scratch);
-  if (p.type == DType::BF16) multiply_typed<DType::BF16>(p, scratch);
-  if (p.type == DType::F16) multiply_typed<DType::F16>(p, scratch);
+  if (p.type == DType::F32) multiply_typed<FloatWeights<DType::F32>>(p, scratch);
+  if (p.type == DType::BF16) multiply_typed<FloatWeights<DType::BF16>>(p, scratch);
+  if (p.type == DType::F16) multiply_typed<FloatWeights<DType::F16>>(p, scratch);
+  if (p.type == DType::Byte) {
+    with_code_type(p.packed.code,
+                   [&](auto tag) { multiply_typed<PackedWeights<decltype(tag)::kType>>(p, scratch); });
+  }
   if (!p.bias) return;
   for (size_t row = 0; row < p.rows; ++row) {
     float* const y = p.y + row * p.y_pitch;

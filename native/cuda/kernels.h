@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "cuda/api.h"
+#include "quant/decode_rows.h"
 
 namespace shardsmith::cuda {
 
@@ -13,8 +14,9 @@ struct Product {
   float* y;             // [rows, cols], with a pitch of `out`
   const void* weights;  // [cols, in]
   const float* bias;    // [cols], or null
-  size_t rows, cols;
+  uint32_t rows, cols;  // Narrow, so that a table of products fits a kernel's arguments.
   DType type;
+  PackedRows packed;  // If the type is Byte.
 };
 
 void launch(cudaStream_t stream, const std::vector<Product>& products, size_t in, size_t out);

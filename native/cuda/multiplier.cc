@@ -58,7 +58,7 @@ Multiplier::Source Multiplier::request(const MatrixPtr& matrix) {
 }
 
 void Multiplier::stream(const Multiply& op, const Group& group, const Source& source) {
-  const size_t row_bytes = group.matrix->bytes() / op.out;
+  const size_t row_bytes = group.matrix->operand_pitch();
   for (size_t row = 0; row < op.out;) {
     if (source.uploader->batch_is_full()) flush(op);
     const Band band = source.uploader->take();
@@ -74,9 +74,11 @@ void Multiplier::stream(const Multiply& op, const Group& group, const Source& so
 }
 
 void Multiplier::add(const Multiply& op, const Group& group, const Band& band) {
+  if (std::max(group.rows, band.rows) > UINT32_MAX) throw DeviceError("a product is too large for CUDA");
   batch_.push_back({op.x + group.first_row * op.in, op.y + group.first_row * op.out + band.first_row,
-                    band.data, group.bias ? group.bias + band.first_row : nullptr, group.rows, band.rows,
-                    group.matrix->type});
+                    band.data, group.bias ? group.bias + band.first_row : nullptr,
+                    static_cast<uint32_t>(group.rows), static_cast<uint32_t>(band.rows),
+                    group.matrix->operand_type(), group.matrix->packed_rows()});
 }
 
 void Multiplier::flush(const Multiply& op) {

@@ -9,7 +9,7 @@ Resident* Residents::find(const MatrixPtr& matrix) {
 
 Resident* Residents::admit(const MatrixPtr& matrix) {
   if (Resident* resident = find(matrix)) return resident;
-  const size_t bytes = matrix->bytes();
+  const size_t bytes = matrix->operand_bytes();
   if (!matrix->reused || exhausted_ || used_ + bytes > limit_) return nullptr;
   DeviceMemory memory = free_memory() >= bytes + headroom_ ? try_allocate(bytes) : nullptr;
   exhausted_ = !memory;

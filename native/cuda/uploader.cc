@@ -86,7 +86,7 @@ MatrixPtr Uploader::next_matrix() {
 }
 
 void Uploader::upload(const Matrix& matrix) {
-  const size_t row_bytes = matrix.bytes() / matrix.rows, band_rows = staging_.buffer_bytes / row_bytes;
+  const size_t row_bytes = matrix.operand_pitch(), band_rows = staging_.buffer_bytes / row_bytes;
   if (band_rows == 0) {
     throw DeviceError("the GPU has too little free memory for a matrix with rows of " +
                       std::to_string(row_bytes) + " bytes");
@@ -94,7 +94,7 @@ void Uploader::upload(const Matrix& matrix) {
   for (size_t row = 0; row < matrix.rows; row += band_rows) {
     const Box box = matrix.band(row, band_rows);
     const size_t bytes = box.rows * row_bytes;
-    matrix.read(box, staging_.acquire());
+    matrix.read_operand(box, staging_.acquire());
     uint8_t* const place = claim(align_band(bytes));
     staging_.send(place, bytes);
     Sent sent{{place, row, box.rows}, bytes, record(stream_.get())};

@@ -11,7 +11,7 @@
 
 namespace shardsmith::cuda {
 
-// Consecutive rows of a matrix, dense and in their stored type, on the device.
+// Consecutive rows of a matrix, as `Matrix::read_operand` gives them, on the device.
 struct Band {
   const uint8_t* data;
   size_t first_row, rows;

@@ -2,7 +2,11 @@
 // It stands in for a file that holds it dense, row-major and in FP32, so whatever reads files can read it.
 #pragma once
 
+#include <optional>
+#include <stdexcept>
+
 #include "io/job.h"
+#include "quant/decode_rows.h"
 
 namespace shardsmith {
 
@@ -23,6 +27,12 @@ class Derived {
 
   // Fills `to`, whose rows are `pitch` floats apart. Any thread may call it. Throws Failure.
   virtual void read(FileTable& files, const Box& part, float* to, size_t pitch) const = 0;
+
+  // The form in which `read_packed` gives these columns, if it can.
+  virtual std::optional<PackedRows> packed_rows(uint64_t /*col*/, uint64_t /*count*/) const { return {}; }
+  virtual void read_packed(FileTable&, const Box& /*part*/, uint8_t* /*to*/) const {
+    throw std::logic_error("a derived matrix has no packed rows");
+  }
 };
 
 }  // namespace shardsmith

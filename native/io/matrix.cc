@@ -1,5 +1,6 @@
 #include "io/matrix.h"
 
+#include "io/derived.h"
 #include "io/scratch.h"
 
 namespace shardsmith {
@@ -14,6 +15,32 @@ Matrix::Matrix(const Kernels& kernels, FileTable& files, uint64_t row_count, uin
       files_(files),
       extents_(std::move(extents)) {
   validate_sources({0, 0, rows, cols}, type, extents_.data(), extents_.size(), files.files());
+  packed_ = shared_packed_rows();
+}
+
+Box Matrix::in_derived(const Extent& extent, const Box& part) const {
+  const uint64_t width = files_.files()[extent.file].derived->cols;
+  const uint64_t first = lines_of(extent, part, sizeof(float)).offset / sizeof(float);
+  return {first / width, first % width, part.rows, part.cols};
+}
+
+std::optional<PackedRows> Matrix::packed_rows_of(const Extent& extent) const {
+  const auto& derived = files_.files()[extent.file].derived;
+  const Box part = extent.box.intersect(band(0, rows));
+  if (!derived || part.cols != cols || extent.col_stride != 1 || extent.row_stride != derived->cols)
+    return {};
+  const Box box = in_derived(extent, part);
+  return box.col + cols <= derived->cols ? derived->packed_rows(box.col, cols) : std::nullopt;
+}
+
+// The extents must lie one above another and have one form, as the parts of a fused matrix do.
+std::optional<PackedRows> Matrix::shared_packed_rows() const {
+  const auto first = packed_rows_of(extents_.front());
+  const auto is_alike = [&](const Extent& extent) {
+    const auto form = packed_rows_of(extent);
+    return form && form->code == first->code && form->block_cols == first->block_cols;
+  };
+  return first && std::all_of(extents_.begin(), extents_.end(), is_alike) ? first : std::nullopt;
 }
 
 bool Matrix::is_transposed() const {
@@ -32,6 +59,16 @@ void Matrix::read(const Box& part, uint8_t* to) const {
   const View view{to, part, size_of(type)};
   for (const Extent& extent : extents_) {
     gather(kernels_, files_, extent, view, staging.reserve(part.area() * view.element_size));
+  }
+}
+
+void Matrix::read_operand(const Box& rows_wanted, uint8_t* to) const {
+  if (!packed_) return read(rows_wanted, to);
+  for (const Extent& extent : extents_) {
+    const Box part = extent.box.intersect(rows_wanted);
+    if (part.area() == 0) continue;
+    files_.files()[extent.file].derived->read_packed(files_, in_derived(extent, part),
+                                                     to + (part.row - rows_wanted.row) * packed_->pitch);
   }
 }
 

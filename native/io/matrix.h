@@ -2,8 +2,10 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 
 #include "io/runs.h"
+#include "quant/decode_rows.h"
 
 namespace shardsmith {
 
@@ -29,10 +31,24 @@ class Matrix {
   void read(const Box& part, uint8_t* to) const;
   void read_widened(const Box& part, float* to) const;
 
+  // What a device multiplies: the stored elements, or if it is quantized in a common form, bytes that are
+  // `packed_rows`. These are read in whole rows.
+  DType operand_type() const { return packed_ ? DType::Byte : type; }
+  PackedRows packed_rows() const { return packed_.value_or(PackedRows{}); }
+  uint64_t operand_pitch() const { return packed_ ? packed_->pitch : cols * size_of(type); }
+  uint64_t operand_bytes() const { return rows * operand_pitch(); }
+  void read_operand(const Box& rows_wanted, uint8_t* to) const;
+
  private:
+  // Where a box lies in the derived matrix of an extent that is not transposed.
+  Box in_derived(const Extent& extent, const Box& part) const;
+  std::optional<PackedRows> packed_rows_of(const Extent& extent) const;
+  std::optional<PackedRows> shared_packed_rows() const;
+
   const Kernels& kernels_;
   FileTable& files_;
   const std::vector<Extent> extents_;
+  std::optional<PackedRows> packed_;
 };
 
 using MatrixPtr = std::shared_ptr<const Matrix>;

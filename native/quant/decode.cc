@@ -28,6 +28,35 @@ class DecodedMatrix final : public Derived {
       std::copy_n(scales + row * part.cols, part.cols, to + row * pitch);
   }
 
+  std::optional<PackedRows> packed_rows(uint64_t col, uint64_t count) const override {
+    const CodeType code = layout_.code;
+    const bool plain = layout_.gives == Gives::Values && !layout_.groups && !layout_.columns &&
+                       (is_integer(code) || (!layout_.zeros && layout_.zero == 0));
+    const uint64_t blocks = layout_.blocks_of({0, col, 1, count}).cols;
+    const bool aligned =
+        blocks == 1 || (col % layout_.block_cols == 0 && layout_.block_cols % kBlockUnit == 0);
+    if (!plain || !aligned || col * code_bits(code) % 8 != 0 || count > INT32_MAX) return {};
+    const uint32_t block_cols = blocks == 1 ? blocks_in(count, kBlockUnit) * kBlockUnit : layout_.block_cols;
+    const uint32_t pitch = codes_offset(code, blocks) + 4 * blocks_in(count * code_bits(code), 32);
+    return PackedRows{code, block_cols, pitch};
+  }
+
+  void read_packed(FileTable& files, const Box& part, uint8_t* to) const override {
+    const PackedReader reader(layout_, number_, kernels_, files);
+    const Box blocks = layout_.blocks_of(part);
+    const float *const scales = reader.scales(blocks), *const zeros = reader.zeros(blocks);
+    const CodeRows codes = reader.codes(part);
+    const size_t bits = code_bits(layout_.code), pitch = packed_rows(part.col, part.cols)->pitch;
+    const size_t plane = blocks.cols * sizeof(float), offset = codes_offset(layout_.code, blocks.cols);
+    for (size_t row = 0; row < part.rows; ++row, to += pitch) {
+      const size_t block = first_block(blocks, part.row + row);
+      std::memcpy(to, scales + block, plane);
+      zeros ? std::memcpy(to + plane, zeros + block, plane) : std::memset(to + plane, 0, offset - plane);
+      std::memcpy(to + offset, codes.data + row * codes.pitch + codes.first * bits / 8,
+                  blocks_in(part.cols * bits, 8));
+    }
+  }
+
  private:
   void decode(const PackedReader& reader, const Box& part, float* to, size_t pitch) const {
     const uint32_t* const groups = reader.groups(part);

@@ -12,7 +12,7 @@ namespace shardsmith {
 // y[r] = matrix . x[r] + bias, for `rows` rows from `first_row` on.
 struct Group {
   size_t first_row, rows;
-  MatrixPtr matrix;   // [out, in], in its stored type
+  MatrixPtr matrix;   // [out, in]
   const float* bias;  // [out], or null
 };
 

@@ -4,8 +4,10 @@
 #include <deque>
 #include <functional>
 #include <random>
+#include <variant>
 
 #include "cpu/reference.h"
+#include "runtime/self_test_packed.h"
 
 namespace shardsmith {
 namespace {
@@ -62,6 +64,10 @@ class Bench {
     return std::make_shared<Matrix>(scalar::kernels, files_, rows, cols, type, std::vector{extent}, reused);
   }
 
+  MatrixPtr matrix(size_t rows, size_t cols, const PackedSample& sample, bool reused) {
+    return sample.make(rows, cols, reused, random_, matrices_.emplace_back(), files_);
+  }
+
   std::vector<float> result() {
     std::vector<float> values(output_size_);
     device.download(values.data(), output_, values.size() * sizeof(float));
@@ -84,15 +90,19 @@ class Bench {
 
 using Body = std::function<void(Bench&)>;
 using Sizes = std::vector<size_t>;
+using Types = std::vector<std::variant<DType, PackedSample>>;
 enum MatrixFlags { kPlain = 0, kBias = 1, kTransposed = 2, kReused = 4 };
 
-Body multiply(Sizes group_rows, size_t in, size_t out, std::vector<DType> types, int flags = kPlain) {
+Body multiply(Sizes group_rows, size_t in, size_t out, Types types, int flags = kPlain) {
   return [=](Bench& b) {
     std::vector<Group> groups;
     size_t rows = 0;
     for (const size_t count : group_rows) {
-      const DType type = types[groups.size() % types.size()];
-      const MatrixPtr matrix = b.matrix(out, in, type, flags & kTransposed, flags & kReused);
+      const auto& type = types[groups.size() % types.size()];
+      const PackedSample* const packed = std::get_if<PackedSample>(&type);
+      const MatrixPtr matrix =
+          packed ? b.matrix(out, in, *packed, flags & kReused)
+                 : b.matrix(out, in, std::get<DType>(type), flags & kTransposed, flags & kReused);
       groups.push_back({rows, count, matrix, flags & kBias ? b.input(out) : nullptr});
       rows += count;
     }
@@ -172,6 +182,10 @@ Body route(size_t rows, size_t experts, size_t top_k, bool renormalize, bool giv
 
 std::vector<std::pair<const char*, Body>> cases() {
   constexpr DType F32 = DType::F32, BF16 = DType::BF16, F16 = DType::F16;
+  using Packing = PackedLayout::Packing;
+  constexpr PackedSample FP8{CodeType::E4m3, 8, 48}, FP4{CodeType::E2m1, 1, 16}, INT8{CodeType::Int8, 1, 999},
+      UINT8{CodeType::Uint8, 1, 32, Packing::Gptq}, INT4{CodeType::Int4, 1, 64, Packing::RowPairs},
+      UINT4{CodeType::Uint4, 1, 32, Packing::Awq}, ODD_BLOCKS{CodeType::Int4, 3, 7};
   constexpr size_t kNoWindow = SIZE_MAX;
   return {
       {"multiply 1 x 1 x 1", multiply({1}, 1, 1, {F32})},
@@ -186,6 +200,14 @@ std::vector<std::pair<const char*, Body>> cases() {
       {"multiply twice", multiply({2}, 33, 199, {F32}, kReused | kTransposed)},
       {"grouped multiply", multiply({1, 70, 9, 33, 2}, 41, 67, {BF16})},
       {"grouped multiply, mixed types", multiply({17, 5, 50}, 23, 9, {F16, F32, BF16}, kBias | kReused)},
+      {"packed multiply one row", multiply({1}, 531, 101, {FP4}, kBias)},
+      {"packed multiply, many rows", multiply({67}, 291, 103, {FP8})},
+      {"packed multiply twice", multiply({3}, 77, 199, {UINT4}, kReused)},
+      {"packed grouped multiply, few rows",
+       multiply({1, 2, 3, 8, 5, 1}, 275, 13, {FP8, FP4, INT8, UINT8, INT4, UINT4})},
+      {"packed grouped multiply, many rows",
+       multiply({9, 66, 17, 9, 20, 65}, 275, 13, {FP8, FP4, INT8, UINT8, INT4, UINT4}, kBias)},
+      {"packed grouped multiply, mixed", multiply({2, 11, 4}, 41, 19, {BF16, INT4, ODD_BLOCKS}, kReused)},
       {"RMSNorm", normalize(5, 1037, false, 2, 0)},
       {"RMSNorm near epsilon", normalize(67, 6, false, 0.003f, 0)},
       {"LayerNorm", normalize(3, 263, true, 1, 3)},

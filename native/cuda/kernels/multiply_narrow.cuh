@@ -33,7 +33,7 @@ static __global__ void __launch_bounds__(kBlockSize) multiply_narrow(const TileT
   if (col >= product.cols) return;
 
   float sums[kNarrowRows] = {};
-  with_weights(product.weights, product.type, in, [&](auto weights) {
+  with_weights(product, in, [&](auto weights) {
     size_t k = lane_index();
     for (; k + (kLoadsInFlight - 1) * kWarpSize < in; k += kLoadsInFlight * kWarpSize) {
       add_terms<kLoadsInFlight>(product, weights, in, col, k, sums);

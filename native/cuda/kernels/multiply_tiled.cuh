@@ -130,8 +130,7 @@ static __global__ void __launch_bounds__(kBlockSize) multiply_tiled(const TileTa
   const size_t in = table.in;
   Panels<kTile>& panels = block_shared<Panels<kTile>>();
   TileShare<kTile> share(product, blockIdx.x - table.first_tile[index]);
-  with_weights(product.weights, product.type, in,
-               [&](auto weights) { share.accumulate(panels, weights, in); });
+  with_weights(product, in, [&](auto weights) { share.accumulate(panels, weights, in); });
   share.store(table.out);
 }
 

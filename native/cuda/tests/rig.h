@@ -8,6 +8,7 @@
 #include "cpu/reference.h"
 #include "cuda/tests/check.h"
 #include "runtime/self_test.h"
+#include "runtime/self_test_packed.h"
 
 namespace shardsmith::tests {
 
@@ -56,6 +57,10 @@ class Rig {
     for (size_t i = 0; i < values.size(); ++i) store_element(bytes.data(), i, type, values[i]);
     const Extent all{{0, 0, rows, cols}, files_.add({"", bytes.data(), bytes.size(), false}), 0, cols, 1};
     return std::make_shared<Matrix>(scalar::kernels, files_, rows, cols, type, std::vector{all}, reused);
+  }
+
+  MatrixPtr matrix(size_t rows, size_t cols, const PackedSample& sample, bool reused) {
+    return sample.make(rows, cols, reused, random_, contents_.emplace_back(), files_);
   }
 
   std::vector<MatrixPtr> matrices(size_t count, size_t rows, size_t cols, bool reused = false) {

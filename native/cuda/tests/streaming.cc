@@ -115,6 +115,16 @@ void closes_while_uploading() {
   }
 }
 
+// As floats, either matrix would be larger than all the memory for weights.
+void uploads_and_keeps_codes(Rig& rig, bool tested) {
+  const Matrices model{rig.matrix(150, 256, {CodeType::Uint4, 1, 128, PackedLayout::Packing::Gptq}, true),
+                       rig.matrix(150, 256, {CodeType::E4m3, 128, 128}, true)};
+  const size_t first = forward_pass(rig, model), second = forward_pass(rig, model);
+  if (!tested) return;
+  require(first == 150 * (128 + 16) + 150 * (256 + 8), "only codes, scales and zeros are uploaded");
+  require(second == 0, "they stay");
+}
+
 void keeps_reused_matrices(Rig& rig, bool tested) {
   const Matrices model = rig.matrices(5, 90, 33, true), experts = rig.matrices(4, 30, 33, true);
   Matrices twice = model;
@@ -236,6 +246,7 @@ Tests streaming_tests() {
       {"unused expectations", against_reference(forgets_unused_expectations)},
       {"closing while uploading", closes_while_uploading},
       {"reused matrices stay", against_reference(keeps_reused_matrices)},
+      {"quantized matrices go and stay as codes", against_reference(uploads_and_keeps_codes)},
       {"reused matrices stay as far as they fit", against_reference(keeps_what_fits)},
       {"activations evict weights", activations_evict_weights},
       {"a failed read", against_reference(reports_a_failed_read)},
