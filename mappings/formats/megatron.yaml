@@ -90,6 +90,8 @@ leave_out:
   optimizer*: optimizer state
   chained_*.optimizer*: optimizer state
   opt_param_scheduler*: optimizer state
+  "*_quantizer._amax": calibration range
+  "*_quantizer._global_amax": calibration range
   rng_state*: RNG state
   rerun_state_machine*: training state
   "*._extra_state*": extra state

@@ -2,7 +2,7 @@
 import { cached } from "../base/collections.js";
 import { isConfig } from "../base/values.js";
 import type { FileRef, LocalFile } from "../io/files.js";
-import type { Packed } from "./packed.js";
+import type { InputRounding, Packed } from "./packed.js";
 
 export type Derivation = Packed;
 
@@ -12,6 +12,8 @@ export type Derivation = Packed;
  */
 export interface DerivedFile<D extends Derivation = Derivation> extends LocalFile {
   readonly derivation: D;
+  /** For a weight whose checkpoint has a scale for its input. */
+  readonly inputRounding?: (() => InputRounding) | undefined;
 }
 
 export function derivedFile<D extends Derivation>(

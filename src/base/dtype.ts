@@ -38,3 +38,11 @@ export function isFloatType(dtype: string): dtype is FloatType {
 export function byteSize(dtype: DType, elements: number): number {
   return (DTYPES[dtype].bits / 8) * elements;
 }
+
+/** The value of an FP16 bit pattern. */
+export function fromHalf(bits: number): number {
+  const [exponent, fraction] = [(bits >> 10) & 31, bits & 1023];
+  const finite = exponent === 0 ? fraction / 2 ** 24 : ((1024 + fraction) * (1 << exponent)) / 2 ** 25;
+  const magnitude = exponent < 31 ? finite : fraction === 0 ? Infinity : Number.NaN;
+  return bits & 0x8000 ? -magnitude : magnitude;
+}

@@ -1,6 +1,6 @@
 export interface Progress {
   /** More phases may be added. */
-  readonly phase: "download" | "convert" | "compare" | "run";
+  readonly phase: "download" | "convert" | "compare" | "run" | "calibrate" | "measure" | "quantize";
   /** What is being worked on, where the phase has several parts. */
   readonly item?: string;
   readonly bytesDone: number;

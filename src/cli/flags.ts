@@ -31,6 +31,11 @@ const measured = (flags: string, description: string): Option =>
   new Option(flags, description).argParser(decimalOrText);
 const counted = (flags: string, description: string): Option =>
   new Option(flags, description).argParser(numberOrText);
+const repeatable = (flags: string, description: string): Option =>
+  new Option(flags, `${description} (repeatable)`).argParser((value: string, earlier: string[] = []) => [
+    ...earlier,
+    value,
+  ]);
 const group = (heading: string, options: Option[]): Option[] =>
   options.map((option) => option.helpGroup(heading));
 
@@ -45,6 +50,8 @@ const deviceFlag = (): Option =>
   new Option("--device <device>", "where models run: auto (the default), cpu or cuda");
 const reportFlag = (): Option =>
   new Option("--report <file>", "write the verdict as JUnit (.xml) or Markdown (.md)");
+const maxKlFlag = (): Option =>
+  measured("--max-kl <x>", "the limit on the mean KL divergence of the two models' logits");
 const runFlags = (): Option[] => [
   deviceFlag(),
   counted("--threads <n>", "threads that compute (default: the cores, up to 64)"),
@@ -60,9 +67,7 @@ export const sourceFlags = (): Option[] =>
       addOverride,
     ),
     new Option("--assets <dir|id|file>", "take the config and the tokenizer from here"),
-    new Option("--drop <glob>", "leave out stored tensors that match (repeatable)").argParser(
-      (glob: string, earlier: string[] = []) => [...earlier, glob],
-    ),
+    repeatable("--drop <glob>", "leave out stored tensors that match"),
   ]);
 
 export const convertFlags = (): Option[] => [
@@ -73,12 +78,19 @@ export const convertFlags = (): Option[] => [
     ),
     new Option("--dtype <type>", "cast to bf16, fp16 or fp32 (default: keep each tensor's)"),
   ]),
+  ...group("Quantization:", [
+    new Option("--quantize <scheme>", "fp8, fp8-block, fp8-channel, int8, int4 or nvfp4"),
+    counted("--group-size <n>", "int4: the values in a row that share a scale (default: 128)"),
+    repeatable("--exclude <glob>", "keep modules that match in floats"),
+    repeatable("--calibrate <file>", "measure the activations' ranges on this text or JSON Lines"),
+    counted("--calibrate-tokens <n>", "how many tokens to measure on (default: 32768)"),
+  ]),
   ...group("Layout:", [
     counted("--tp <n>", "tensor-parallel size (default: 1)"),
     counted("--pp <n>", "pipeline-parallel size (default: 1)"),
     counted("--vpp <n>", "chunks of layers on each pipeline rank (default: 1)"),
     counted("--ep <n>", "expert-parallel size (default: 1)"),
-    counted("--etp <n>", "tensor-parallel size of the experts (default: --tp)"),
+    counted("--etp <n>", "tensor-parallel size of the experts (default: --tp; for trtllm, --tp / --ep)"),
     counted("--first-stage-layers <n>", "layers on the first pipeline rank"),
     counted("--last-stage-layers <n>", "layers on the last pipeline rank"),
     new Option("--layer-impl <impl>", "te (Transformer Engine's names, the default) or local"),
@@ -90,6 +102,7 @@ export const convertFlags = (): Option[] => [
   ...group("Source:", [replicasFlag()]),
   ...group("Check:", [
     new Option("--verify", "verify the output against SRC, and publish it only if it passes"),
+    maxKlFlag(),
     deviceFlag(),
     reportFlag(),
   ]),
@@ -110,6 +123,7 @@ export const verifyFlags = (): Option[] => [
       "--tolerance <x>",
       "the limit on the reference's logits, or on each step's normalised squared error",
     ),
+    maxKlFlag(),
     new Option("--no-run", "compare only configs and weights"),
     counted("--ep <n>", "the expert-parallel size for the overload factor (default: as stored)"),
     reportFlag(),

@@ -1,9 +1,11 @@
 // Results as people read them.
+
 import { groupBy, sum } from "../base/collections.js";
 import { abridge, formatBytes, formatShape, plural, shellWords } from "../base/text.js";
 import type { FamilyListing } from "../convert/inspect.js";
 import type { ConvertResult, Inspection, Verification } from "../index.js";
 import { checksOf, layerTable, verdictOf } from "../verify/checks.js";
+import { formatFigure, formatShare } from "../verify/figures.js";
 import { table } from "./terminal.js";
 
 function describeLayout({
@@ -35,15 +37,41 @@ function describeLeftOut(leftOut: Inspection["leftOut"]): string[] {
   });
 }
 
-function describeSide({ format, layout, dtype }: Pick<Inspection, "format" | "layout" | "dtype">): string {
-  return `${format} (${describeLayout(layout)}, ${dtype})`;
+function describeSide({
+  format,
+  layout,
+  dtype,
+  quantization,
+}: Pick<Inspection, "format" | "layout" | "dtype" | "quantization">): string {
+  return `${format} (${describeLayout(layout)}, ${quantization ? `${quantization} and ` : ""}${dtype})`;
+}
+
+function describeQuantization({
+  scheme,
+  carried,
+  share,
+  ranges,
+  calibrationTokens,
+  worst,
+}: NonNullable<ConvertResult["quantization"]>): string[] {
+  const origin =
+    ranges === "calibrated"
+      ? `, with ranges from ${plural(calibrationTokens, "token")}`
+      : ranges
+        ? ", with the source's ranges"
+        : "";
+  const losses = worst.slice(0, 3).map(({ tensor, nmse }) => `${tensor} ${formatFigure(nmse)}`);
+  return [
+    `${formatShare(share)} of the weights are ${scheme}${carried ? ", carried unchanged" : origin}.`,
+    ...(losses.length > 0 ? [`Worst NMSE: ${losses.join(", ")}`] : []),
+  ];
 }
 
 export function describeConversion(result: ConvertResult, seconds: number): string[] {
   const { source, target, files, dryRun, verification } = result;
   const total = `${plural(files.length, "file")}, ${formatBytes(result.bytes)}`;
   return [
-    `${source.family ?? "Model"}, ${plural(source.parameters, "parameter")}: ${describeSide(source)} → ${describeSide(target)}`,
+    `${source.family ?? "Model"}, ${plural(source.parameters, "parameter")}: ${describeSide(source)} → ${describeSide({ ...target, quantization: result.quantization?.scheme ?? null })}`,
     ...(dryRun
       ? table(
           files.map(({ name, bytes }) => [name, formatBytes(bytes)]),
@@ -51,6 +79,7 @@ export function describeConversion(result: ConvertResult, seconds: number): stri
         )
       : []),
     ...describeLeftOut(result.leftOut),
+    ...(result.quantization ? describeQuantization(result.quantization) : []),
     ...(verification ? [...describeChecks(verification, !result.ok), verdictOf(verification)] : []),
     dryRun
       ? `Would write ${target.path}: ${total}. Nothing was written.`
@@ -103,7 +132,10 @@ export function describeInspection(found: Inspection): string[] {
     ["iteration", found.iteration],
     ["family", found.family ?? "none matches"],
     ["layout", describeLayout(found.layout)],
-    ["weights", `${plural(found.parameters, "parameter")}, ${formatBytes(found.bytes)}, ${found.dtype}`],
+    [
+      "weights",
+      `${plural(found.parameters, "parameter")}, ${formatBytes(found.bytes)}, ${found.quantization ? `${found.quantization} and ` : ""}${found.dtype}`,
+    ],
     [
       "layers",
       `${model.layers}, hidden size ${model.hidden}, ${model.norm} norm with epsilon ${model.norm_epsilon}`,

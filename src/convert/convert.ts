@@ -8,7 +8,8 @@ import type { Checkpoint, FormatName, LeftOut } from "../formats/format.js";
 import type { Layout } from "../layout/grid.js";
 import { checkDestination, type Destination, protectInputs, publish, spaceProblem } from "./destination.js";
 import { buildEngine, findProgram } from "./engine.js";
-import { type Drift, execute } from "./execute.js";
+import { type Drift, execute, type Findings } from "./execute.js";
+import type { QuantizationReport } from "./execute-packed.js";
 import type { WriteOptions } from "./options.js";
 import { planConversion } from "./plan.js";
 import { type CheckpointSummary, openSource, type Source, summarize } from "./source.js";
@@ -31,6 +32,7 @@ export interface Conversion {
   readonly flagsFile?: string | undefined;
   /** The program and the arguments that compile the output into an engine, and whether they were run. */
   readonly engine?: { readonly command: readonly string[]; readonly built: boolean } | undefined;
+  readonly quantization?: QuantizationReport | undefined;
   readonly advice: readonly string[];
   readonly leftOut: readonly LeftOut[];
   readonly drift: readonly Drift[];
@@ -54,6 +56,8 @@ export async function runConversion(
   const opened = await openSource(source, options, notices);
   await protectSource(place, opened, options);
   const plan = await planConversion(opened, options, notices);
+  const packed =
+    plan.quantize && (await (await import("./execute-packed.js")).preparePacked(plan, options, notices));
 
   const files = plan.output.files.map(({ name, size }) => ({ name, bytes: size }));
   const bytes = sum(files.map((file) => file.bytes));
@@ -72,11 +76,11 @@ export async function runConversion(
   const program = options.buildEngine && (await findProgram(present(command?.[0])));
 
   const accepts = gate?.(plan.source);
-  const write = async (folder: string): Promise<{ drift: Drift[]; ok: boolean }> => ({
-    drift: await execute(plan, folder, options),
+  const write = async (folder: string): Promise<Findings & { ok: boolean }> => ({
+    ...(await execute(plan, packed, folder, options)),
     ok: (await accepts?.(folder)) ?? true,
   });
-  const { drift, ok } = dryRun ? { drift: [], ok: true } : await publish(place, write);
+  const { drift, worst, ok } = dryRun ? { drift: [], worst: [], ok: true } : await publish(place, write);
   if (drift.length > 0) notices.push(describeDrift(drift));
   const builds = ok && !dryRun && program && command;
   if (builds) await buildEngine(program, command, options);
@@ -89,6 +93,7 @@ export async function runConversion(
     bytes,
     flagsFile: plan.output.flagsFile && join(destination, plan.output.flagsFile),
     engine: command && { command, built: Boolean(builds) },
+    quantization: packed && { ...packed.report, worst },
     advice: plan.output.advice ?? [],
     leftOut: plan.source.leftOut,
     drift,
@@ -108,7 +113,7 @@ function protectSource(
     location.folder.path,
     ...checkpoint.folder.pathsUsed(),
     ...assets,
-    ...(options.mapping ? [options.mapping] : []),
+    ...[options.mapping ?? [], options.calibrate ?? []].flat(),
   ];
   return protectInputs(place, inputs, location.file === undefined ? location.folder.path : undefined);
 }

@@ -1,14 +1,18 @@
 // Carries a plan out in an empty folder: files at their full size, then the weights, then what frames them.
+
 import { type FileHandle, mkdir, open } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { crc32 } from "node:zlib";
 import { transfer } from "../addon/transfer.js";
-import { mapConcurrently, unique } from "../base/collections.js";
+import { groupBy, mapConcurrently, unique } from "../base/collections.js";
 import { present, throwIfAborted } from "../base/errors.js";
-import type { CrcLookup, OutputFile } from "../containers/output.js";
+import type { CrcLookup, Patch } from "../containers/output.js";
+import type { FileRef } from "../io/files.js";
 import { flushFolder } from "./destination.js";
+import type { PackedJob } from "./execute-packed.js";
 import { engineOptionsOf, type TensorOptions } from "./options.js";
 import { bytesToWrite, explainFault, type Plan, tasksOf } from "./plan.js";
+import type { TensorError } from "./quantize.js";
 
 /** A tensor whose copies differed, under `--replicas first`. */
 export interface Drift {
@@ -19,7 +23,17 @@ export interface Drift {
   readonly maxDifference: number;
 }
 
-export async function execute(plan: Plan, folder: string, options: TensorOptions): Promise<Drift[]> {
+export interface Findings {
+  readonly drift: readonly Drift[];
+  readonly worst: readonly TensorError[];
+}
+
+export async function execute(
+  plan: Plan,
+  packed: PackedJob | undefined,
+  folder: string,
+  options: TensorOptions,
+): Promise<Findings> {
   const { files } = plan.output;
   const { signal, onProgress } = options;
   const tasks = tasksOf(plan);
@@ -31,19 +45,25 @@ export async function execute(plan: Plan, folder: string, options: TensorOptions
     withFile(join(folder, name), "wx", (handle) => handle.truncate(size)),
   );
 
+  const locate = ({ name }: FileRef): string => join(folder, name);
   onProgress?.({ phase: "convert", bytesDone: 0, bytesTotal });
   const { crcs, drift } = await transfer(tasks, {
     ...engineOptionsOf(options),
     signal,
-    locate: ({ name }) => join(folder, name),
+    locate,
     explain: (fault) => explainFault(plan, tasks, fault),
     onBytesWritten: (bytesDone) => onProgress?.({ phase: "convert", bytesDone, bytesTotal }),
   });
 
+  const { patches, worst } = (await packed?.run(locate)) ?? { patches: [], worst: [] };
+  const scalars = groupBy(patches, ({ file }) => file);
+
   const crcOf: CrcLookup = (range) => crcs.get(range) ?? crcOfZeros(range.size);
   await mapConcurrently(files, (file) => {
     throwIfAborted(signal);
-    return withFile(join(folder, file.name), "r+", (handle) => finish(file, handle, crcOf));
+    return withFile(join(folder, file.name), "r+", async (handle) =>
+      finish(handle, [...(await file.framing(crcOf)), ...(scalars.get(file) ?? [])]),
+    );
   });
   await mapConcurrently(
     unique([...folders, ...folders.filter((path) => path !== folder).map(dirname)]),
@@ -51,12 +71,13 @@ export async function execute(plan: Plan, folder: string, options: TensorOptions
   );
   throwIfAborted(signal);
 
-  return tasks.flatMap(({ tensor, sources }, i) => {
+  const drifted = tasks.flatMap(({ tensor, sources }, i) => {
     const maxDifference = present(drift[i]);
     return maxDifference > 0
       ? [{ name: present(sources[0]).stored.name, tensor: tensor.name, maxDifference }]
       : [];
   });
+  return { drift: drifted, worst };
 }
 
 async function withFile(
@@ -74,8 +95,8 @@ async function withFile(
   }
 }
 
-async function finish(file: OutputFile, handle: FileHandle, crcOf: CrcLookup): Promise<void> {
-  await mapConcurrently(await file.framing(crcOf), async ({ offset, bytes }) => {
+async function finish(handle: FileHandle, patches: readonly Patch[]): Promise<void> {
+  await mapConcurrently(patches, async ({ offset, bytes }) => {
     for (let done = 0; done < bytes.length; ) {
       done += (await handle.write(bytes, done, bytes.length - done, offset + done)).bytesWritten;
     }

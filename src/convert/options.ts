@@ -1,4 +1,5 @@
 // The options of the library and the command line, which have the same names, and their checks.
+
 import { availableParallelism } from "node:os";
 import { FLOAT_TYPES, type FloatType } from "../base/dtype.js";
 import type { Supervision } from "../base/progress.js";
@@ -17,6 +18,8 @@ import {
 import { isConfig, isCount } from "../base/values.js";
 import { FORMAT_NAMES, type FormatName } from "../formats/format.js";
 import type { Layout } from "../layout/grid.js";
+import { SCHEMES, type Scheme } from "../quant/convention.js";
+import { DEVICES, type Device } from "../runtime/device.js";
 
 /** A count of bytes, or text such as `5GB` or `512MiB`. */
 export type Size = number | string;
@@ -61,6 +64,16 @@ export interface TensorOptions extends SourceOptions {
 }
 
 export interface WriteOptions extends TensorOptions {
+  readonly quantize?: Scheme | undefined;
+  /** The values in a row that share a scale, for `int4`. Default: 128. */
+  readonly groupSize?: number | undefined;
+  /** Globs over modules that stay in floats. */
+  readonly exclude?: readonly string[] | undefined;
+  /** Files of text or JSON Lines, on which the activations' ranges are measured. */
+  readonly calibrate?: string | readonly string[] | undefined;
+  readonly calibrateTokens?: number | undefined;
+  /** Where models run. Default: `auto`, which takes a GPU if one passes the self-test. */
+  readonly device?: Device | undefined;
   readonly dryRun?: boolean | undefined;
   readonly overwrite?: boolean | undefined;
   /** Runs `trtllm-build` or `trtexec` on the published output. */
@@ -109,6 +122,15 @@ export const TENSOR_RULES: Rules<TensorOptions> = {
 
 export const WRITE_RULES: Rules<WriteOptions> = {
   ...TENSOR_RULES,
+  quantize: oneOf(...SCHEMES),
+  groupSize: rule("a multiple of 8", (value) => isCount(value) && value > 0 && value % 8 === 0),
+  exclude: SOURCE_RULES.drop,
+  calibrate: rule(
+    "a file, or a list of files",
+    (value) => [value].flat().length > 0 && [value].flat().every(TEXT.accepts),
+  ),
+  calibrateTokens: upTo(1 << 24),
+  device: oneOf(...DEVICES),
   dryRun: FLAG,
   overwrite: FLAG,
   buildEngine: FLAG,
@@ -145,4 +167,11 @@ export function engineOptionsOf(options: TensorOptions): {
     bufferBytes: bytesOf(options.maxMemory) ?? 96 * 2 ** 20,
     tolerateDrift: options.replicas === "first",
   };
+}
+
+/** A band of weights is one thread's task, and a layer has no more of them than this. */
+const MOST_COMPUTE_THREADS = 64;
+
+export function computeThreadsOf({ threads }: Pick<TensorOptions, "threads">): number {
+  return threads ?? Math.min(availableParallelism(), MOST_COMPUTE_THREADS);
 }

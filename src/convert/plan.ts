@@ -1,10 +1,11 @@
 // A conversion, settled to the byte before a weight is read: where the source's boxes meet the target's.
+
 import type { Fault, Task } from "../addon/transfer.js";
 import { append, sum } from "../base/collections.js";
 import { byteSize, type FloatType, isFloatType } from "../base/dtype.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import { hasTokenizer } from "../formats/assets.js";
-import type { Checkpoint, Format, Output } from "../formats/format.js";
+import type { Checkpoint, Format, Output, QuantizeRequest } from "../formats/format.js";
 import { formatNamed } from "../formats/index.js";
 import type { FileRef } from "../io/files.js";
 import { area, type Box, contains, separateReplicas } from "../layout/box.js";
@@ -12,7 +13,8 @@ import type { Layout } from "../layout/grid.js";
 import { extentsOf, type TensorExtent, type TensorHeader } from "../layout/storage.js";
 import type { LogicalTensor } from "../model/roles.js";
 import { layoutOf, maxShardSizeOf, type TensorOptions } from "./options.js";
-import { mainDtype, type Source } from "./source.js";
+import { quantizeRequest } from "./quantize-request.js";
+import { isDecoded, mainDtype, type Source } from "./source.js";
 
 export interface Plan {
   readonly source: Checkpoint;
@@ -20,6 +22,7 @@ export interface Plan {
   readonly layout: Layout;
   /** The type that most of the output has. */
   readonly dtype: FloatType;
+  readonly quantize: QuantizeRequest | undefined;
 }
 
 export interface TensorTask extends Task {
@@ -35,13 +38,15 @@ export async function planConversion(
 ): Promise<Plan> {
   const format = formatNamed(options.to);
   const layout = layoutFor(format, source, options);
+  const dtype = options.dtype ?? mainDtype(source);
   const dtypeOf = (tensor: LogicalTensor): FloatType => {
     const weight = present(source.weights.get(tensor));
-    return options.dtype ?? weight.widenedFrom ?? weight.dtype;
+    return options.dtype ?? (isDecoded(weight) ? dtype : (weight.widenedFrom ?? weight.dtype));
   };
-  const dtype = options.dtype ?? mainDtype(source);
+  const quantize = quantizeRequest(source, options, dtype, notices);
   const output = await format.layOut(options.to, {
     source,
+    quantize,
     families,
     layout,
     layerImpl: options.layerImpl ?? "te",
@@ -57,7 +62,7 @@ export async function planConversion(
   if (!hasTokenizer(source.assets)) {
     notices.push("The source has no tokenizer, so the output has none. --assets DIR|ID|FILE adds one.");
   }
-  return { source, output, layout, dtype };
+  return { source, output, layout, dtype, quantize };
 }
 
 function layoutFor(format: Format, { model }: Checkpoint, options: TensorOptions): Layout {
@@ -83,7 +88,7 @@ export function taskFor(
     tensor,
     box,
     from: dtype,
-    to: floatTypeOf(present(targets[0]).stored),
+    to: targets[0] ? floatTypeOf(targets[0].stored) : dtype,
     sources,
     replicas,
     targets,
@@ -96,8 +101,10 @@ export function tasksOf(plan: Plan): TensorTask[] {
   for (const { slot, stored } of plan.output.tensors) {
     for (const extent of extentsOf(slot, stored)) append(targets, extent.tensor, extent);
   }
-  return [...plan.source.weights.keys()].map((tensor) => {
+  return [...plan.source.weights].flatMap(([tensor, { replicas }]) => {
     const whole = { row: 0, col: 0, rows: tensor.rows, cols: tensor.cols };
+    // A quantized tensor is written apart, but its copies are compared here like any other's.
+    if (plan.quantize?.covers(tensor)) return replicas.length > 0 ? taskFor(plan, tensor, whole, []) : [];
     const extents = targets.get(tensor) ?? [];
     if (sum(separateReplicas(extents).originals.map(area)) !== area(whole)) {
       throw new ShardsmithError(

@@ -4,12 +4,14 @@ import { present, ShardsmithError, throwIfAborted } from "../base/errors.js";
 import { globMatcher } from "../base/text.js";
 import type { Config } from "../base/values.js";
 import { readGivenAssets } from "../formats/assets.js";
-import type { Checkpoint, FormatName } from "../formats/format.js";
+import type { Checkpoint, FormatName, Weight } from "../formats/format.js";
 import { detectFormat } from "../formats/index.js";
 import { type Location, locate } from "../io/locate.js";
 import type { Layout } from "../layout/grid.js";
+import { sizeOf } from "../layout/storage.js";
 import { familyNamed } from "../mapping/family.js";
 import { type Family, loadFamilies } from "../mapping/load.js";
+import { packedFilesOf, schemesOf } from "../quant/module.js";
 import type { SourceOptions } from "./options.js";
 
 export interface Source {
@@ -54,10 +56,20 @@ export async function openSource(source: string, options: SourceOptions, notices
   return { location, checkpoint, families };
 }
 
-/** The type that most of the weights have. */
+/** Whether its FP32 values come from codes, and so say nothing of the type that the model computes in. */
+export function isDecoded({ sources, widenedFrom }: Weight): boolean {
+  return widenedFrom === undefined && packedFilesOf({ extents: sources }).length > 0;
+}
+
+/** The type that most of the weights have, quantized ones aside. */
 export function mainDtype({ weights }: Checkpoint): FloatType {
+  const floats = [...weights].filter(([, weight]) => !isDecoded(weight));
   const count = (dtype: FloatType): number =>
-    sum([...weights].map(([{ rows, cols }, weight]) => (weight.dtype === dtype ? rows * cols : 0)));
+    sum(
+      floats.map(([{ rows, cols }, weight]) =>
+        (weight.widenedFrom ?? weight.dtype) === dtype ? rows * cols : 0,
+      ),
+    );
   const counts = FLOAT_TYPES.map(count);
   return present(FLOAT_TYPES[counts.indexOf(Math.max(...counts))]);
 }
@@ -69,6 +81,8 @@ export interface CheckpointSummary {
   readonly layout: Layout;
   /** The type that most of the weights have. */
   readonly dtype: FloatType;
+  /** The scheme of its quantized weights, if it has any. */
+  readonly quantization: string | null;
   readonly parameters: number;
   /** Of the weights, without replicas and padding. */
   readonly bytes: number;
@@ -76,14 +90,20 @@ export interface CheckpointSummary {
 }
 
 export function summarize(checkpoint: Checkpoint): CheckpointSummary {
-  const { format, family, layout, model, weights, iteration } = checkpoint;
+  const { format, family, layout, model, weights, iteration, quantization } = checkpoint;
+  const floats = [...weights].filter(([, weight]) => !isDecoded(weight));
+  const packed = quantization?.modules.flatMap(({ parts }) => Object.values(parts)) ?? [];
   return {
     format,
     family: family?.name ?? null,
     layout,
     dtype: mainDtype(checkpoint),
+    quantization: (quantization && schemesOf(quantization)) || null,
     parameters: model.parameterCount(),
-    bytes: sum([...weights].map(([{ rows, cols }, { dtype }]) => byteSize(dtype, rows * cols))),
+    bytes:
+      sum(
+        floats.map(([{ rows, cols }, { dtype, widenedFrom }]) => byteSize(widenedFrom ?? dtype, rows * cols)),
+      ) + sum(packed.map(sizeOf)),
     iteration,
   };
 }

@@ -1,4 +1,5 @@
 // A checkpoint's tensors in any target layout, without writing them: for loaders that fill a model directly.
+
 import { constants } from "node:buffer";
 import { transfer } from "../addon/transfer.js";
 import { product, range } from "../base/collections.js";
@@ -6,6 +7,7 @@ import { byteSize, type FloatType } from "../base/dtype.js";
 import { coded, present, ShardsmithError, throwIfAborted } from "../base/errors.js";
 import { checkOptions } from "../base/rules.js";
 import type { PlannedTensor } from "../formats/format.js";
+import { cannotCarry } from "../formats/packer.js";
 import { type Chunk, denseStrides, extentsOf, indicesIn, sizeOf } from "../layout/storage.js";
 import { engineOptionsOf, TENSOR_RULES, type TensorOptions } from "./options.js";
 import { explainFault, floatTypeOf, type Plan, planConversion, taskFor } from "./plan.js";
@@ -34,7 +36,10 @@ const PIECE_BYTES = 32 * 2 ** 20;
 export async function* tensors(source: string, options: TensorOptions): AsyncGenerator<Tensor> {
   const plan = await coded(async () => {
     checkOptions({ SRC: source }, options, TENSOR_RULES);
-    return planConversion(await openSource(source, options, []), options, []);
+    const opened = await openSource(source, options, []);
+    if (opened.checkpoint.quantization && !options.dtype)
+      throw cannotCarry("The iterator gives floats, and the source is quantized", "");
+    return planConversion(opened, options, []);
   });
   for (const planned of plan.output.tensors) {
     throwIfAborted(options.signal);

@@ -1,8 +1,9 @@
 // What every format gives to, and takes from, the rest of the program.
+
 import { unique } from "../base/collections.js";
 import type { FloatType } from "../base/dtype.js";
 import { present, refuseIfAny } from "../base/errors.js";
-import type { Config } from "../base/values.js";
+import type { Config, Value } from "../base/values.js";
 import type { OutputFile } from "../containers/output.js";
 import type { Folder } from "../io/folder.js";
 import type { Location } from "../io/locate.js";
@@ -14,6 +15,9 @@ import type { Family } from "../mapping/load.js";
 import type { Site } from "../mapping/slots.js";
 import type { LogicalModel, LogicalTensor } from "../model/roles.js";
 import type { SpecField } from "../model/spec.js";
+import type { Scheme } from "../quant/convention.js";
+import type { Quantization } from "../quant/module.js";
+import type { PackedSlot } from "../quant/pack.js";
 import type { Adapter } from "../runtime/adapter.js";
 import type { Graph } from "../runtime/graph.js";
 import type { Assets } from "./assets.js";
@@ -89,6 +93,12 @@ export interface Checkpoint {
   readonly untieHint: string;
   /** Nothing told where the real tokens end, so the vocabulary may include padding. */
   readonly mayBePadded: boolean;
+  /** Its quantized tensors are FP32 in `weights`, on files that are derived from their codes. */
+  readonly quantization?: Quantization | undefined;
+  /** For a Hugging Face folder: how its own configs describe that. */
+  readonly quantizationFiles?: QuantizationFiles | undefined;
+  /** The activations' ranges that a calibration left in it, by `siteKey`. Each is the largest value in its matrices. */
+  readonly ranges?: ReadonlyMap<string, readonly Matrix[]> | undefined;
   /** Where its framework computes something else than `model` says, and the format cannot help it. */
   readonly deviations: readonly Deviation[];
   /** Runs it as it is stored, with the deviations unless `deviate` is false. Throws if that cannot be done. */
@@ -97,7 +107,26 @@ export interface Checkpoint {
   readonly openGraph?: ((threads: number) => Promise<Graph>) | undefined;
 }
 
+/** `quantization_config`, and the files beside config.json that say the same. */
+export interface QuantizationFiles {
+  readonly inline: Value | undefined;
+  readonly beside: Assets;
+}
+
+export interface QuantizeRequest {
+  /** Undefined if the source's codes and scales are to be carried unchanged. */
+  readonly scheme: Scheme | undefined;
+  readonly covers: (tensor: LogicalTensor) => boolean;
+  readonly groupSize: number;
+  /** For the conventions whose scales have the weights' type. */
+  readonly scaleType: FloatType;
+  /** Whether there will be ranges for every input, and for the KV cache. */
+  readonly hasRanges: boolean;
+  readonly hasCacheRanges: boolean;
+}
+
 export interface WriteRequest {
+  readonly quantize: QuantizeRequest | undefined;
   readonly source: Checkpoint;
   readonly families: readonly Family[];
   readonly layout: Layout;
@@ -118,10 +147,21 @@ export interface PlannedTensor {
   readonly chunk?: number | undefined;
 }
 
+/** One FP32 value: the FP8 scale of a layer's cached keys, values or both. */
+export interface CacheScale {
+  readonly stored: StoredTensor<OutputFile>;
+  readonly layer: number;
+  readonly of: readonly ("key" | "value")[];
+}
+
 /** A target, laid out to the byte. */
 export interface Output {
   readonly files: readonly OutputFile[];
   readonly tensors: readonly PlannedTensor[];
+  readonly packed?: readonly PackedSlot[];
+  readonly cacheScales?: readonly CacheScale[];
+  /** Stored tensors that keep their bytes. */
+  readonly copies?: readonly { readonly from: StoredTensor; readonly to: StoredTensor<OutputFile> }[];
   /** The file that holds the framework's flags for the model. */
   readonly flagsFile?: string;
   /** The program and the arguments that compile the output, once it lies in `folder`, into an engine. */

@@ -14,7 +14,15 @@ import {
 } from "../mapping/family.js";
 import type { Family } from "../mapping/load.js";
 import { type Assets, assetFiles, assetJson, CONFIG_FILE, mergeAssets, readAssets } from "./assets.js";
-import type { ReadRequest, WriteRequest } from "./format.js";
+import type { QuantizationFiles, ReadRequest, WriteRequest } from "./format.js";
+
+export const [MODELOPT_FILE, GPTQ_FILE, AWQ_FILE] = [
+  "hf_quant_config.json",
+  "quantize_config.json",
+  "quant_config.json",
+];
+const isQuantizationFile = ([name]: readonly [string, unknown]): boolean =>
+  [MODELOPT_FILE, GPTQ_FILE, AWQ_FILE].includes(name);
 
 /** The source's own config wins over one from `--assets`. A lone file's neighbours count only beside a config. */
 async function gatherAssets({
@@ -36,7 +44,7 @@ async function gatherAssets({
 
 export async function readConfig(
   request: ReadRequest,
-): Promise<{ family: Family; config: Config; assets: Assets }> {
+): Promise<{ family: Family; config: Config; assets: Assets; quantizationFiles: QuantizationFiles }> {
   const { location, families, overrides, notices } = request;
   const assets = await gatherAssets(request);
   const file = await assetJson(assets, CONFIG_FILE);
@@ -56,17 +64,24 @@ export async function readConfig(
         "name it with --family; otherwise describe it with --mapping.",
     );
   }
-  const config = { ...normalizeConfig(family, stored, overrides), model_type: family.name };
+  // What describes the quantization is set apart, since it would be untrue of most outputs.
+  const { quantization_config: inline, ...rest } = normalizeConfig(family, stored, overrides);
+  const config = { ...rest, model_type: family.name };
+  const others = [...assets].filter((asset) => !isQuantizationFile(asset));
   if (ropeBasesDisagree(stored)) {
     notices.push(
       `${CONFIG_FILE} gives two RoPE bases. Unless --set gives one, that of rope_parameters is used, as in transformers 5.`,
     );
   }
-  const isEdited = Object.keys(overrides).length > 0 || stored.model_type !== family.name;
+  const isEdited = Object.keys(overrides).length > 0 || inline != null || stored.model_type !== family.name;
   return {
     family,
     config,
-    assets: isEdited ? new Map([...assets, [CONFIG_FILE, formatJson(config)]]) : assets,
+    assets: new Map(isEdited ? [...others, [CONFIG_FILE, formatJson(config)]] : others),
+    quantizationFiles: {
+      inline: inline ?? undefined,
+      beside: new Map([...assets].filter(isQuantizationFile)),
+    },
   };
 }
 
@@ -84,10 +99,18 @@ export function requireFamily({ source, families }: WriteRequest): Family {
 export async function configAndAssets(
   family: Family,
   { source, mainDtype }: WriteRequest,
+  quantization?: QuantizationFiles,
 ): Promise<OutputFile[]> {
-  const stored = textConfig((await assetJson(source.assets, CONFIG_FILE)) ?? {});
-  const config = huggingFaceConfig(family, source.model.spec, mainDtype, stored);
-  return assetFiles(new Map([...source.assets, [CONFIG_FILE, formatJson(config)]]), "");
+  const { quantization_config, ...stored } = textConfig((await assetJson(source.assets, CONFIG_FILE)) ?? {});
+  const config = {
+    ...huggingFaceConfig(family, source.model.spec, mainDtype, stored),
+    quantization_config: quantization?.inline,
+  };
+  const others = [...source.assets].filter((asset) => !isQuantizationFile(asset));
+  return assetFiles(
+    new Map([...others, ...(quantization?.beside ?? []), [CONFIG_FILE, formatJson(config)]]),
+    "",
+  );
 }
 
 /** For a format that holds the whole model in one place. */

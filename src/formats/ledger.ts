@@ -1,14 +1,18 @@
 // Accounts for a source: each stored tensor is used, is of a known kind, or was dropped; each logical one is covered.
+
 import { append, sum, unique } from "../base/collections.js";
 import { isFloatType } from "../base/dtype.js";
 import { present, refuseIfAny } from "../base/errors.js";
 import { formatShape, globMatcher } from "../base/text.js";
 import { sameValue } from "../base/values.js";
 import { area, separateReplicas } from "../layout/box.js";
+import type { Slot } from "../layout/placement.js";
 import { extentsOf, reshape, type StoredTensor, sizeOf, type TensorExtent } from "../layout/storage.js";
 import type { Mapping, TensorRule } from "../mapping/mapping.js";
 import { type Candidate, candidates, chooseCandidates } from "../mapping/slots.js";
 import type { LogicalModel, LogicalTensor } from "../model/roles.js";
+import { packedFileOf } from "../quant/module.js";
+import { planeOf } from "../quant/pack.js";
 import type { LeftOut, StoredPart, Weight } from "./format.js";
 
 export class Ledger {
@@ -71,7 +75,9 @@ export class Ledger {
 
   /** Returns the logical tensors that the stored one stands for, even if it is unfit. */
   private bind(candidate: Candidate, stored: StoredTensor): readonly LogicalTensor[] {
-    const slot = candidate.slot();
+    const slot = stored.chunks.some(({ file }) => packedFileOf(file))
+      ? untransposed(candidate.slot())
+      : candidate.slot();
     const hasShape = (shape: readonly number[] | undefined): boolean =>
       sameValue([...stored.shape], shape && [...shape]);
     const shaped = hasShape(slot.shape)
@@ -83,7 +89,9 @@ export class Ledger {
         `${subject} has shape ${formatShape(stored.shape)}, but the config implies ${formatShape(slot.shape)}.`,
       );
     } else if (!isFloatType(stored.dtype)) {
-      this.problems.push(`${subject} is ${stored.dtype}. Only fp32, bf16 and fp16 weights can be converted.`);
+      this.problems.push(
+        `${subject} is ${stored.dtype}. Weights must be fp32, bf16 or fp16, or have scales and a quantization config that describes them.`,
+      );
     } else {
       for (const extent of extentsOf(slot, shaped)) append(this.extents, extent.tensor, extent);
     }
@@ -114,6 +122,13 @@ export class Ledger {
     refuseIfAny("tensor-mismatch", summary, this.problems);
     return { weights, leftOut: [...this.leftOut.values()] };
   }
+}
+
+/** Codes are [out, in], whichever way the float tensor would lie. */
+function untransposed(slot: Slot): Slot {
+  return slot.transposed
+    ? { ...slot, transposed: false, shape: [...slot.shape.slice(0, slot.stackRank), ...planeOf(slot)] }
+    : slot;
 }
 
 function fileOf(tensor: StoredTensor): string {

@@ -8,6 +8,9 @@ export const PARAMETERS: readonly Parameter[] = ["weight", "bias"];
 export interface LogicalTensor {
   /** Such as `layers.3.experts.7.gate.weight`. */
   readonly name: string;
+  readonly role: Role;
+  /** 0 outside the experts. */
+  readonly expert: number;
   readonly rows: number;
   readonly cols: number;
   readonly isVector: boolean;
@@ -111,6 +114,8 @@ export class LogicalModel {
       scope === "model" ? name : `layers.${layer}.${name.replace("experts.", `experts.${expert}.`)}`;
     return {
       name: `${path}.${parameter}`,
+      role: name,
+      expert: scope === "expert" ? expert : 0,
       rows: module.out,
       cols: cols ?? 1,
       isVector: cols === undefined,

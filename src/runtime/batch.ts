@@ -1,5 +1,5 @@
 // The tokens of one pass. Sequences lie end to end, with no padding.
-import { range, sum } from "../base/collections.js";
+import { packRuns, range, sum } from "../base/collections.js";
 import { ShardsmithError } from "../base/errors.js";
 import { ropeOf } from "../model/rope.js";
 import type { ModelSpec } from "../model/spec.js";
@@ -19,6 +19,13 @@ export function batchOf(sequences: readonly Sequence[], past = 0): Batch {
     positions: Uint32Array.from(sequences.flatMap(({ length }) => range(length, past))),
     past,
   };
+}
+
+/** Each batch is a pass over all weights. A longer sequence is a batch of its own. */
+const BATCH_TOKENS = 2048;
+
+export function batchesOf(sequences: readonly Sequence[]): Batch[] {
+  return packRuns(sequences, ({ length }) => length, BATCH_TOKENS).map((run) => batchOf(run));
 }
 
 export function tokenCount(sequences: readonly Sequence[]): number {

@@ -22,7 +22,7 @@ export function nativeDecoder(
   const head = { weight: band(model.table("head"), 0, model.spec.vocab) };
   let past = 0;
   return async (tokens) => {
-    const ops = new NativeOps(session, batchOf([tokens], past), cache);
+    const ops = new NativeOps(session, batchOf([tokens], past), { cache });
     const last = ops.rows(new Forward(ops, model).hiddenStates(), tokens.length - 1, 1);
     const logits = session.readBuffer(ops.linear(last, head).id);
     await session.run(supervision, past === 0 ? "run" : undefined);

@@ -1,10 +1,12 @@
 // `Ops` as steps of a native session, on the CPU or on a GPU.
-import type { Session } from "../addon/session.js";
-import { ACTIVATIONS, type BufferId, type RoutingId, type Steps } from "../addon/steps.js";
+
+import type { Later, Session, Tally } from "../addon/session.js";
+import { ACTIVATIONS, type BufferId, ROUNDED_CODES, type RoutingId, type Steps } from "../addon/steps.js";
 import { cached, sum } from "../base/collections.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import type { Matrix } from "../layout/matrix.js";
 import type { ModelSpec } from "../model/spec.js";
+import { inputRoundingOf } from "../quant/module.js";
 import { type Batch, keyRanges, rotaryTable } from "./batch.js";
 import type { Module, Norm, Ops } from "./ops.js";
 
@@ -46,7 +48,7 @@ export class NativeOps implements Ops<Activations, Routing> {
   constructor(
     private readonly session: Session,
     private readonly batch: Batch,
-    private readonly cache?: KvCache,
+    private readonly options: { readonly cache?: KvCache; readonly roundsInputs?: boolean } = {},
   ) {
     this.steps = session.steps;
   }
@@ -58,7 +60,11 @@ export class NativeOps implements Ops<Activations, Routing> {
 
   linear(x: Activations, { weight, bias }: Module): Activations {
     requireWidth(x, weight.cols);
-    const id = this.steps.linear(x.id, this.session.matrix(weight), bias && this.session.load(bias));
+    const id = this.steps.linear(
+      this.rounded(x, [weight]),
+      this.session.matrix(weight),
+      bias && this.session.load(bias),
+    );
     return { id, rows: x.rows, width: weight.rows };
   }
 
@@ -117,7 +123,7 @@ export class NativeOps implements Ops<Activations, Routing> {
     const window = spec.windowed[layer] ? spec.window : Infinity;
     const ranges = cached(this.ranges, window, () => keyRanges(this.batch, window));
     const all = (name: string, x: Activations): BufferId =>
-      this.cache?.append(`${name}${layer}`, x, this.batch.past) ?? x.id;
+      this.options.cache?.append(`${name}${layer}`, x, this.batch.past) ?? x.id;
     const id = this.steps.attend(
       q.id,
       all("k", k),
@@ -147,7 +153,19 @@ export class NativeOps implements Ops<Activations, Routing> {
     requireWidth(x, cols);
     const weights = experts.map(({ weight }) => this.session.matrix(weight));
     const biases = experts.flatMap(({ bias }) => (bias ? [this.session.load(bias)] : []));
-    return { id: this.steps.groupedLinear(x.id, routing.id, weights, biases), rows: x.rows, width };
+    return {
+      id: this.steps.groupedLinear(
+        this.rounded(
+          x,
+          experts.map(({ weight }) => weight),
+        ),
+        routing.id,
+        weights,
+        biases,
+      ),
+      rows: x.rows,
+      width,
+    };
   }
 
   combine(x: Activations, routing: Routing): Activations {
@@ -158,6 +176,22 @@ export class NativeOps implements Ops<Activations, Routing> {
     const part = this.blank(count, width);
     this.steps.copy(id, first * width, width, part.id, 0, width, count, width);
     return part;
+  }
+
+  /** How far `actual` lies from `expected`. */
+  measure(expected: Activations, actual: Pick<Activations, "id">): Later<Tally> {
+    const tally = this.steps.tally(expected.rows);
+    this.steps.observe(tally, expected.id, actual.id);
+    return this.session.readTally(tally);
+  }
+
+  /** Applies a stored scale for the input of these weights. Engines take the largest of a layer's experts'. */
+  private rounded(x: Activations, weights: readonly Matrix[]): BufferId {
+    const [first, ...others] =
+      this.options.roundsInputs === false ? [] : weights.flatMap((weight) => inputRoundingOf(weight) ?? []);
+    if (!first) return x.id;
+    const scale = others.reduce((largest, other) => Math.max(largest, other.scale), first.scale);
+    return this.steps.roundInput(x.id, x.width, ROUNDED_CODES.indexOf(first.code), scale);
   }
 
   private blank(rows: number, width: number): Activations {

@@ -1,14 +1,16 @@
 // `convert --verify`: the output is opened afresh where it is staged, and compared with the source.
+
 import { resolve } from "node:path";
 import { unique } from "../base/collections.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import { type Conversion, runConversion } from "../convert/convert.js";
 import { isWithin } from "../convert/destination.js";
+import { computeThreadsOf } from "../convert/options.js";
 import { openSource } from "../convert/source.js";
 import { formatNamed } from "../formats/index.js";
 import { withSession } from "../runtime/device.js";
 import type { ConvertResult } from "./convert.js";
-import { type ConvertOptions, threadsOf } from "./options.js";
+import type { ConvertOptions } from "./options.js";
 import { reporting } from "./report.js";
 import type { Verification } from "./result.js";
 import { compareSides } from "./verify.js";
@@ -18,7 +20,7 @@ export async function convertVerified(
   destination: string,
   options: ConvertOptions,
 ): Promise<ConvertResult> {
-  const { device = "auto", report, mapping, replicas, signal, onProgress } = options;
+  const { device = "auto", report, mapping, replicas, maxKl, signal, onProgress } = options;
   if (report !== undefined && isWithin(resolve(report), resolve(destination))) {
     throw new ShardsmithError(
       "bad-option",
@@ -28,7 +30,7 @@ export async function convertVerified(
   const notices: string[] = [];
   let conversion: Conversion | undefined;
   const verification = await reporting(report, () =>
-    withSession(device, { threads: threadsOf(options) }, notices, async (session) => {
+    withSession(device, { threads: computeThreadsOf(options) }, notices, async (session) => {
       await formatNamed(options.to).requireEngine?.();
       let found: Verification | undefined;
       conversion = await runConversion(source, destination, options, (checkpoint) => {
@@ -39,7 +41,7 @@ export async function convertVerified(
             { path: source, checkpoint },
             { path: destination, checkpoint: written.checkpoint },
           ] as const;
-          found = await compareSides(session, sides, { replicas, signal, onProgress }, []);
+          found = await compareSides(session, sides, { replicas, maxKl, signal, onProgress }, []);
           return found.ok;
         };
       });

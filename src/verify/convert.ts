@@ -1,8 +1,10 @@
 // `convert` as users see it: the conversion, and on request its verification before it is published.
+
 import { unique } from "../base/collections.js";
 import { coded, refuseIfAny } from "../base/errors.js";
 import { checkOptions, flagOf } from "../base/rules.js";
 import { type Conversion, runConversion } from "../convert/convert.js";
+import { quantizeOptionProblems } from "../convert/quantize-request.js";
 import { CONVERT_RULES, type ConvertOptions } from "./options.js";
 import type { Verification } from "./result.js";
 
@@ -20,14 +22,16 @@ export function convert(
 ): Promise<ConvertResult> {
   return coded(async () => {
     checkOptions({ SRC: source, DST: destination }, options, CONVERT_RULES);
-    const idle = (["device", "report"] as const).filter(
+    const idle = (["report", "maxKl"] as const).filter(
       (key) => !options.verify && options[key] !== undefined,
     );
-    refuseIfAny(
-      "bad-option",
-      "The options do not go together:",
-      idle.map((key) => `${flagOf(key)} needs --verify.`),
-    );
+    refuseIfAny("bad-option", "The options do not go together:", [
+      ...idle.map((key) => `${flagOf(key)} needs --verify.`),
+      ...(options.device && !options.verify && !options.calibrate
+        ? ["--device needs --verify or --calibrate."]
+        : []),
+      ...quantizeOptionProblems(options),
+    ]);
     if (options.verify && !options.dryRun) {
       // A plain conversion does not pay for loading the runtime.
       return (await import("./convert-verified.js")).convertVerified(source, destination, options);

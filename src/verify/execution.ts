@@ -5,15 +5,15 @@ import { append, cached, groupBy, range, sum } from "../base/collections.js";
 import { present } from "../base/errors.js";
 import { band } from "../layout/matrix.js";
 import type { Adapter } from "../runtime/adapter.js";
-import { type Batch, tokenCount } from "../runtime/batch.js";
+import { type Batch, batchesOf, tokenCount } from "../runtime/batch.js";
 import { Forward, type StepName } from "../runtime/forward.js";
 import { type Activations, NativeOps, type Routing } from "../runtime/native-ops.js";
-import { batchesOf, headSlices } from "./batches.js";
 import type { LoadCounter } from "./experts.js";
 import { figuresOf } from "./figures.js";
 import type { Input } from "./input.js";
 import type { VerifyOptions } from "./options.js";
 import type { ExecutionCheck, Figures, LayerCheck, StepCheck } from "./result.js";
+import { headSlices } from "./slices.js";
 import { EXACT_LOGITS, stepTolerance } from "./tolerance.js";
 
 export interface Contest {
@@ -95,21 +95,22 @@ class Trial {
   ) {}
 
   record(batch: Batch): void {
-    const ops = new NativeOps(this.session, batch);
+    const ops = new NativeOps(this.session, batch, { roundsInputs: false });
     const [a, b] = [new Forward(ops, this.contest.a), new Forward(ops, this.contest.b)];
-    const free = new Forward(ops, this.contest.deviant ?? this.contest.b);
+    const free = new Forward(new NativeOps(this.session, batch), this.contest.deviant ?? this.contest.b);
     let [x, y] = [a.embed(), b.embed()];
-    this.note(null, "embedding", this.measure(x, y));
+    this.note(null, "embedding", ops.measure(x, y));
     for (const layer of range(this.contest.a.spec.layers)) {
-      [x, y] = this.recordLayer(layer, { a, b, free }, x, y);
-      append(this.outputs, layer, this.measure(x, y));
+      [x, y] = this.recordLayer(ops, layer, { a, b, free }, x, y);
+      append(this.outputs, layer, ops.measure(x, y));
     }
     const normed = a.finalNorm(x);
-    this.note(null, "final_norm", this.measure(normed, b.finalNorm(x)));
+    this.note(null, "final_norm", ops.measure(normed, b.finalNorm(x)));
     this.recordHead(ops, batch, normed, free.finalNorm(y));
   }
 
   private recordLayer(
+    ops: NativeOps,
     layer: number,
     { a, b, free }: Record<"a" | "b" | "free", Pass>,
     x: Activations,
@@ -124,7 +125,7 @@ class Trial {
     b.layer(x, layer, {
       step: (name, value) => {
         const expected = values.get(name);
-        if (expected) this.note(layer, name, this.measure(expected, value));
+        if (expected) this.note(layer, name, ops.measure(expected, value));
         return expected ?? value;
       },
       routing: (route) => route(routing),
@@ -155,12 +156,6 @@ class Trial {
     }
     this.note(null, "head", session.readTally(guided));
     this.logits.push(session.readTally(free));
-  }
-
-  private measure(expected: Activations, actual: Activations): Later<Tally> {
-    const tally = this.session.steps.tally(expected.rows);
-    this.session.steps.observe(tally, expected.id, actual.id);
-    return this.session.readTally(tally);
   }
 
   private note(layer: number | null, op: string, tally: Later<Tally>): void {

@@ -1,10 +1,12 @@
 // `generate`: the check that anyone can judge, since a wrong model does not talk sense.
+
 import { freemem } from "node:os";
 import type { Session } from "../addon/session.js";
 import { unique } from "../base/collections.js";
 import { coded, ShardsmithError, throwIfAborted } from "../base/errors.js";
 import { seededRandom } from "../base/random.js";
 import { bytesOf, checkOptions } from "../base/rules.js";
+import { computeThreadsOf } from "../convert/options.js";
 import { openSource } from "../convert/source.js";
 import { loadTokenizer, type Tokenizer } from "../formats/tokenizer.js";
 import { checkSequences, longestSequence, type Sequence } from "../runtime/batch.js";
@@ -12,7 +14,7 @@ import { type Decoder, graphDecoder, nativeDecoder } from "../runtime/decode.js"
 import { withSession } from "../runtime/device.js";
 import { withGraph } from "../runtime/graph.js";
 import { sample } from "../runtime/sampling.js";
-import { GENERATE_RULES, type GenerateOptions, threadsOf } from "./options.js";
+import { GENERATE_RULES, type GenerateOptions } from "./options.js";
 
 export interface Generation {
   readonly ok: true;
@@ -39,7 +41,7 @@ export function generate(source: string, options: GenerateOptions): Promise<Gene
       Math.floor(Math.min(freemem(), process.constrainedMemory() || Infinity) / 2);
     const generation = await withSession(
       options.device ?? "auto",
-      { threads: threadsOf(options), holdBytes },
+      { threads: computeThreadsOf(options), holdBytes },
       notices,
       (session) => continuePrompt(session, source, options, notices),
     );
@@ -67,7 +69,7 @@ async function continuePrompt(
   const write = (decoder: Decoder): ReturnType<typeof writeText> =>
     writeText(decoder, tokenizer, promptTokens, count, options);
   const { text, tokens, device } = checkpoint.openGraph
-    ? await withGraph(checkpoint.openGraph(threadsOf(options)), async (graph) => ({
+    ? await withGraph(checkpoint.openGraph(computeThreadsOf(options)), async (graph) => ({
         ...(await write(graphDecoder(graph, spec.vocab))),
         device: { kind: "cpu", name: graph.engine } as const,
       }))

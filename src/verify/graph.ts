@@ -1,7 +1,9 @@
 // For a format that stores its own forward pass: its engine must agree with our runtime on the same weights, for a
 // prefill and for a step over the cache. The caches show the first layer that does not.
+
 import type { Later, Session, Tally } from "../addon/session.js";
 import { present, throwIfAborted } from "../base/errors.js";
+import { computeThreadsOf } from "../convert/options.js";
 import type { Checkpoint } from "../formats/format.js";
 import type { ModelSpec } from "../model/spec.js";
 import type { Adapter } from "../runtime/adapter.js";
@@ -10,7 +12,7 @@ import { Forward } from "../runtime/forward.js";
 import { type Graph, withGraph } from "../runtime/graph.js";
 import { type Activations, NativeOps } from "../runtime/native-ops.js";
 import { brokenLimit, figuresOf } from "./figures.js";
-import { threadsOf, type VerifyOptions } from "./options.js";
+import type { VerifyOptions } from "./options.js";
 import type { GraphCheck, StepCheck } from "./result.js";
 import { graphLimits, type Limits } from "./tolerance.js";
 
@@ -43,7 +45,7 @@ export async function checkGraphs(
   let check: GraphCheck | null = null;
   for (const side of sides) {
     if (!side.openGraph || check?.ok === false) continue;
-    check = await withGraph(side.openGraph(threadsOf(options)), (graph) =>
+    check = await withGraph(side.openGraph(computeThreadsOf(options)), (graph) =>
       checkGraph(session, graph, side.adapter(), sequence, options),
     );
   }
@@ -70,9 +72,7 @@ async function checkGraph(
     const joined = new Float32Array(ours.rows * ours.width);
     joined.set(present(theirs[0]));
     if (theirs[1]) joined.set(theirs[1], joined.length - theirs[1].length);
-    const tally = session.steps.tally(ours.rows);
-    session.steps.observe(tally, ours.id, session.steps.constant(joined));
-    return session.readTally(tally);
+    return ops.measure(ours, { id: session.steps.constant(joined) });
   };
   const last = tokens.length - 1;
   const measured = [

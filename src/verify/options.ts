@@ -1,5 +1,4 @@
 // The options of the commands that run a model.
-import { availableParallelism } from "node:os";
 import {
   AMOUNT,
   CALLBACK,
@@ -35,6 +34,8 @@ export interface VerifyOptions extends RunOptions {
   readonly reference?: string | undefined;
   /** Replaces the limit on the reference's logits, and that on each step of two models. */
   readonly tolerance?: number | undefined;
+  /** The most that the mean KL divergence of two models' logits may be, in nats. */
+  readonly maxKl?: number | undefined;
   /** False compares only configs and weights. */
   readonly run?: boolean | undefined;
   readonly prompt?: string | undefined;
@@ -51,7 +52,7 @@ export interface VerifyOptions extends RunOptions {
   readonly report?: string | undefined;
 }
 
-export interface ConvertOptions extends WriteOptions, Pick<VerifyOptions, "device" | "report"> {
+export interface ConvertOptions extends WriteOptions, Pick<VerifyOptions, "report" | "maxKl"> {
   /** Verifies the output against the source, and publishes it only if it passes. */
   readonly verify?: boolean | undefined;
 }
@@ -82,6 +83,7 @@ export const VERIFY_RULES: Rules<VerifyOptions> = {
   ...RUN_RULES,
   reference: TEXT,
   tolerance: AMOUNT,
+  maxKl: AMOUNT,
   run: FLAG,
   prompt: TEXT,
   data: TEXT,
@@ -98,7 +100,7 @@ export const VERIFY_RULES: Rules<VerifyOptions> = {
 export const CONVERT_RULES: Rules<ConvertOptions> = {
   ...WRITE_RULES,
   verify: FLAG,
-  device: RUN_RULES.device,
+  maxKl: AMOUNT,
   report: VERIFY_RULES.report,
 };
 
@@ -113,10 +115,3 @@ export const GENERATE_RULES: Rules<GenerateOptions> = {
   maxMemory: sizeFrom("0B"),
   onText: CALLBACK,
 };
-
-/** A band of weights is one thread's task, and a layer has no more of them than this. */
-const MOST_DEFAULT_THREADS = 64;
-
-export function threadsOf({ threads }: RunOptions): number {
-  return threads ?? Math.min(availableParallelism(), MOST_DEFAULT_THREADS);
-}

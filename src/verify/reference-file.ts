@@ -1,8 +1,9 @@
 // A file of logits that the real framework recorded: safetensors with `input_ids` and `logits`.
+
 import { stat } from "node:fs/promises";
 import type { Matrix } from "../addon/session.js";
 import { range } from "../base/collections.js";
-import { byteSize, type DType, isFloatType } from "../base/dtype.js";
+import { byteSize, isFloatType } from "../base/dtype.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import { abridge, formatShape } from "../base/text.js";
 import { sameValue } from "../base/values.js";
@@ -10,6 +11,7 @@ import { readSafetensors } from "../containers/safetensors.js";
 import type { Checkpoint } from "../formats/format.js";
 import { type ByteSource, localFile, withBytes } from "../io/files.js";
 import { orAbsent } from "../io/folder.js";
+import { NUMBER_READERS } from "../io/numbers.js";
 import { crop, planesOf, stackRows } from "../layout/matrix.js";
 import { type StoredTensor, sizeOf } from "../layout/storage.js";
 import { checkSequences, type Sequence } from "../runtime/batch.js";
@@ -24,17 +26,6 @@ export interface Reference {
 export function malformed(path: string, cause: string): ShardsmithError {
   return new ShardsmithError("bad-input", `The reference ${path} ${cause}.`);
 }
-
-const INTEGERS: Partial<Record<DType, (bytes: Buffer, at: number) => number>> = {
-  int64: (bytes, at) => Number(bytes.readBigInt64LE(at)),
-  uint64: (bytes, at) => Number(bytes.readBigUInt64LE(at)),
-  int32: (bytes, at) => bytes.readInt32LE(at),
-  uint32: (bytes, at) => bytes.readUInt32LE(at),
-  int16: (bytes, at) => bytes.readInt16LE(at),
-  uint16: (bytes, at) => bytes.readUInt16LE(at),
-  uint8: (bytes, at) => bytes.readUInt8(at),
-  bool: (bytes, at) => bytes.readUInt8(at),
-};
 
 export async function readReference(
   path: string,
@@ -79,7 +70,7 @@ export async function readReference(
 }
 
 async function readIntegers(source: ByteSource, tensor: StoredTensor): Promise<number[]> {
-  const read = INTEGERS[tensor.dtype];
+  const read = isFloatType(tensor.dtype) ? undefined : NUMBER_READERS[tensor.dtype];
   if (!read)
     throw malformed(source.file.name, `has ${tensor.dtype} ${tensor.name}, which should be integers`);
   const bytes = await source.read(present(tensor.chunks[0]).offset, sizeOf(tensor));

@@ -6,15 +6,15 @@ import { mainDtype } from "../convert/source.js";
 import type { Checkpoint } from "../formats/format.js";
 import { band, crop } from "../layout/matrix.js";
 import type { Adapter } from "../runtime/adapter.js";
-import type { Batch } from "../runtime/batch.js";
+import { type Batch, batchesOf } from "../runtime/batch.js";
 import { Forward } from "../runtime/forward.js";
 import { NativeOps } from "../runtime/native-ops.js";
-import { batchesOf, headSlices } from "./batches.js";
 import { LoadCounter } from "./experts.js";
 import { brokenLimit, describeFigures, figuresOf } from "./figures.js";
 import type { VerifyOptions } from "./options.js";
 import { malformed, type Reference } from "./reference-file.js";
 import type { ReferenceCheck } from "./result.js";
+import { headSlices } from "./slices.js";
 import { fp32ReferenceLimits, halfReferenceLimits, type Limits } from "./tolerance.js";
 
 interface Candidate {

@@ -2,6 +2,7 @@ import type { Session } from "../addon/session.js";
 import { unique } from "../base/collections.js";
 import { coded, refuseIfAny, ShardsmithError } from "../base/errors.js";
 import { checkOptions, flagOf } from "../base/rules.js";
+import { computeThreadsOf } from "../convert/options.js";
 import { summarize } from "../convert/source.js";
 import { formatNamed } from "../formats/index.js";
 import type { Adapter } from "../runtime/adapter.js";
@@ -12,7 +13,7 @@ import { checkExecution } from "./execution.js";
 import { expertParallelSize, LoadCounter } from "./experts.js";
 import { checkGraphs } from "./graph.js";
 import { inputFor } from "./input.js";
-import { threadsOf, VERIFY_RULES, type VerifyOptions } from "./options.js";
+import { VERIFY_RULES, type VerifyOptions } from "./options.js";
 import { pairTensors } from "./pairs.js";
 import { checkReference } from "./reference.js";
 import { readReference } from "./reference-file.js";
@@ -32,7 +33,7 @@ export function verify(a: string, b?: string, options: VerifyOptions = {}): Prom
     const notices: string[] = [];
     const device = options.device ?? (options.run === false ? "cpu" : "auto");
     return reporting(options.report, () =>
-      withSession(device, { threads: threadsOf(options) }, notices, async (session) =>
+      withSession(device, { threads: computeThreadsOf(options) }, notices, async (session) =>
         compareSides(session, await openSides(a, b, options, notices), options, notices),
       ),
     );

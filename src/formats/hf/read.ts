@@ -12,16 +12,23 @@ import { CONFIG_FILE, isAsset } from "../assets.js";
 import { type Checkpoint, matrixOf, type ReadRequest } from "../format.js";
 import { readConfig } from "../hf-config.js";
 import { Ledger } from "../ledger.js";
+import { conventionsOf, unpack } from "./quant-read.js";
 import { findWeights, readWeightFiles } from "./weight-files.js";
 
 export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint> {
   const { location, notices } = request;
   const { folder } = location;
   // The config is settled first, so that a model which cannot be converted is not downloaded.
-  const { family, config, assets } = await readConfig(request);
+  const { family, config, assets, quantizationFiles } = await readConfig(request);
   const declared = requireSpec(family.config, config, CONFIG_FILE, notices);
+  const conventions = await conventionsOf(quantizationFiles);
 
-  const { names, tensors, objects } = await readWeightFiles(folder, present(await findWeights(location)));
+  const {
+    names,
+    tensors: stored,
+    objects,
+  } = await readWeightFiles(folder, present(await findWeights(location)));
+  const { tensors, quantization } = unpack(stored, conventions, request.isDropped);
   const rules = rulesAsStored(family, tensors);
   const tieKey = keysOf(family.config, "tied")[0] ?? "";
   const model = new LogicalModel(tieIfHeadless(declared, rules, tensors, config[tieKey] != null, notices));
@@ -48,6 +55,8 @@ export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint>
     originOf: (field) => originOf(family.config, field),
     untieHint: `--set ${tieKey}=false`,
     mayBePadded: false,
+    quantization,
+    quantizationFiles,
     deviations: [],
     adapter: () => logicalAdapter(model, (tensor) => matrixOf(weights, tensor)),
   };

@@ -1,17 +1,24 @@
 // What `save_pretrained` writes: one file if the weights fit it, else shards and an index.
-import { packRuns, sum } from "../../base/collections.js";
+import { packRuns, range, sum, unique } from "../../base/collections.js";
 import { present, refuseIfAny } from "../../base/errors.js";
 import { formatJson } from "../../base/json.js";
-import { wholeFile } from "../../containers/output.js";
+import { type OutputFile, wholeFile } from "../../containers/output.js";
 import { layOutSafetensors } from "../../containers/safetensors.js";
-import { sizeOf } from "../../layout/storage.js";
+import type { Slot } from "../../layout/placement.js";
+import { type StoredTensor, sizeOf, type TensorHeader } from "../../layout/storage.js";
+import type { Family } from "../../mapping/load.js";
 import { slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
-import { headersOf, type Output, type WriteRequest } from "../format.js";
+import type { Convention } from "../../quant/convention.js";
+import { moduleName } from "../../quant/pack.js";
+import type { CacheScale, Output, QuantizationFiles, WriteRequest } from "../format.js";
 import { configAndAssets, parallelFlags, requireFamily } from "../hf-config.js";
+import { chooseConvention, isPacked, packSlots } from "../packer.js";
+import { CATALOGUE } from "./conventions.js";
+import { quantizationFiles } from "./quant-write.js";
 import { INDEX_FILE, SINGLE_FILE, shardName } from "./weight-files.js";
 
 export async function layOutHuggingFace(request: WriteRequest): Promise<Output> {
-  const { source } = request;
+  const { source, quantize } = request;
   refuseIfAny(
     "bad-layout",
     "A Hugging Face checkpoint has no parallel layout. Leave these out, or write --to megatron:",
@@ -19,25 +26,117 @@ export async function layOutHuggingFace(request: WriteRequest): Promise<Output> 
   );
   const family = requireFamily(request);
   const slots = slotsToWrite(family.tensors, source.model, wholeModelSite(source.model.spec));
-  const headers = headersOf(slots, request.dtypeOf);
-  const shards = packRuns(headers, sizeOf, request.maxShardSize).map((run, i, runs) =>
+  if (quantize && !quantize.scheme && source.quantizationFiles)
+    return layOutAsStored(family, slots, source.quantizationFiles, request);
+
+  const convention = chooseConvention("hf", CATALOGUE, request);
+  const packing = packSlots(slots, convention, request);
+  const cacheScales = convention?.input && quantize?.hasCacheRanges ? cacheScaleNames(slots, request) : [];
+  const { files, stored } = layOutShards(
+    [...packing.headers, ...cacheScales.map(({ name }) => [{ name, dtype: "fp32", shape: [] } as const])],
+    request,
+  );
+  const described = convention && describe(family, slots, convention, cacheScales.length > 0, request);
+  return {
+    files: [...files, ...(await configAndAssets(family, request, described))],
+    ...packing.bind([...stored.values()]),
+    cacheScales: cacheScales.map(({ name, ...scale }) => ({ ...scale, stored: present(stored.get(name)) })),
+  };
+}
+
+/** A folder's own quantized tensors are copied as they are, whatever their method. */
+async function layOutAsStored(
+  family: Family,
+  slots: readonly Slot[],
+  described: QuantizationFiles,
+  request: WriteRequest,
+): Promise<Output> {
+  const { modules, cacheScales } = present(request.source.quantization);
+  const kept = [
+    ...modules.map(({ parts }) => Object.values(parts)),
+    ...[...cacheScales.values()].map(({ key, value }) => [key, value]),
+  ];
+  // A base model is saved without the prefix that its float tensors are about to get.
+  const prefix = kept.flat().some(({ name }) => name.startsWith(family.prefix)) ? "" : family.prefix;
+  const packing = packSlots(
+    slots.filter((slot) => !isPacked(slot, request)),
+    undefined,
+    request,
+  );
+  const renamed = kept.map((parts) =>
+    parts.map(({ name, dtype, shape }) => ({ name: prefix + name, dtype, shape })),
+  );
+  const { files, stored } = layOutShards([...packing.headers, ...renamed], request);
+  return {
+    files: [...files, ...(await configAndAssets(family, request, described))],
+    ...packing.bind([...stored.values()]),
+    copies: kept.flat().map((from) => ({ from, to: present(stored.get(prefix + from.name)) })),
+  };
+}
+
+/** A module's tensors stay in one shard, since some loaders dequantize a shard at a time. */
+function layOutShards(
+  modules: readonly (readonly TensorHeader[])[],
+  { source, maxShardSize }: WriteRequest,
+): { files: OutputFile[]; stored: Map<string, StoredTensor<OutputFile>> } {
+  const shards = packRuns(modules, (headers) => sum(headers.map(sizeOf)), maxShardSize).map((run, i, runs) =>
     layOutSafetensors(
       runs.length === 1 ? SINGLE_FILE : shardName("model", i + 1, runs.length, "safetensors"),
-      run,
+      run.flat(),
     ),
   );
-  const placed = shards.flatMap(({ file, tensors }) => tensors.map((tensor) => ({ file, tensor })));
   const index = {
-    metadata: { total_parameters: source.model.parameterCount(), total_size: sum(headers.map(sizeOf)) },
-    weight_map: Object.fromEntries(placed.map(({ file, tensor }) => [tensor.name, file.name])),
+    metadata: {
+      total_parameters: source.model.parameterCount(),
+      total_size: sum(modules.flat().map(sizeOf)),
+    },
+    weight_map: Object.fromEntries(
+      shards.flatMap(({ file, tensors }) => tensors.map(({ name }) => [name, file.name])),
+    ),
   };
-  const byName = new Map(placed.map(({ tensor }) => [tensor.name, tensor]));
   return {
     files: [
       ...shards.map(({ file }) => file),
       ...(shards.length > 1 ? [wholeFile(INDEX_FILE, formatJson(index))] : []),
-      ...(await configAndAssets(family, request)),
     ],
-    tensors: slots.map((slot) => ({ slot, stored: present(byName.get(slot.name)) })),
+    stored: new Map(shards.flatMap(({ tensors }) => tensors.map((tensor) => [tensor.name, tensor]))),
   };
+}
+
+/** Each lies under the module that computes what it scales. */
+function cacheScaleNames(
+  slots: readonly Slot[],
+  { source: { model } }: WriteRequest,
+): (Omit<CacheScale, "stored"> & { name: string })[] {
+  const holders = new Map(slots.flatMap((slot) => slot.tensors.map((tensor) => [tensor, slot] as const)));
+  return range(model.spec.layers).flatMap((layer) =>
+    (["k", "v"] as const).map((part) => ({
+      name: `${moduleName(present(holders.get(present(model.tensor(`attention.${part}`, "weight", layer)))))}.${part}_scale`,
+      layer,
+      of: [part === "k" ? "key" : "value"],
+    })),
+  );
+}
+
+function describe(
+  family: Family,
+  slots: readonly Slot[],
+  convention: Convention,
+  hasCacheScales: boolean,
+  request: WriteRequest,
+): QuantizationFiles {
+  if (slots.some((slot) => slot.transposed && isPacked(slot, request))) {
+    request.notices.push(
+      "This family keeps its matrices as [in, out], and quantized ones are [out, in], so transformers cannot load the output.",
+    );
+  }
+  const isLinear = ({ tensors: [tensor] }: Slot): boolean =>
+    tensor?.isVector === false && tensor.role !== "embedding" && tensor.role !== "positions";
+  // A tied head is not stored, but a loader makes the module all the same.
+  const heads = family.tensors.filter(({ parts }) => parts.includes("head")).map(({ name }) => name);
+  const excluded = unique([
+    ...slots.filter((slot) => isLinear(slot) && !isPacked(slot, request)).map(moduleName),
+    ...heads,
+  ]);
+  return quantizationFiles(convention, excluded, hasCacheScales);
 }

@@ -1,4 +1,5 @@
 import type { Format } from "../format.js";
+import { chooseConvention } from "../packer.js";
 import { isMegatron } from "./directory.js";
 import { openMegatron } from "./read.js";
 import { layOutMegatron } from "./write.js";
@@ -8,5 +9,8 @@ export const megatron: Format = {
   hasIterations: true,
   detect: isMegatron,
   open: openMegatron,
-  layOut: (name, request) => layOutMegatron(request, name === "megatron"),
+  layOut: (name, request) => {
+    chooseConvention(name, {}, request); // It holds none, so this refuses any.
+    return layOutMegatron(request, name === "megatron");
+  },
 };

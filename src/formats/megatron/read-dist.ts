@@ -1,4 +1,5 @@
 // Format `torch_dist`: whole tensors in chunks, whatever the layout that wrote them.
+
 import { posix } from "node:path";
 import { ShardsmithError } from "../../base/errors.js";
 import { parseJsonObject } from "../../base/json.js";
@@ -9,6 +10,7 @@ import { readText, withBytes } from "../../io/files.js";
 import { sizeOf } from "../../layout/storage.js";
 import { wholeModelSite } from "../../mapping/slots.js";
 import type { IterationFolder } from "./directory.js";
+import { isRange } from "./ranges.js";
 import { embeddingRows, layoutFromArgs, type MegatronStorage, variablesFrom } from "./storage.js";
 
 const COMMON_OBJECT = "common_state/shard_0_1";
@@ -31,10 +33,12 @@ export async function openDistStorage(place: IterationFolder): Promise<MegatronS
       if (key !== COMMON_OBJECT) ledger.addObject(key.replace(/\/shard_[\d._]+$/, ""), where);
     }
     const vocabularyRows = embeddingRows(index.tensors, where);
-    const weights = index.tensors.filter((tensor) => !ledger.setAside(tensor.name, sizeOf(tensor)));
+    const weights = index.tensors.filter(
+      (tensor) => isRange(tensor.name) || !ledger.setAside(tensor.name, sizeOf(tensor)),
+    );
     const tensors = await locateDcpTensors(folder, weights);
     const variables = { ...variablesFrom(tensors, args, true), padded_vocab: vocabularyRows, etp: 1 };
-    const numbersLayers = tensors.some(({ name }) => /^decoder\.layers\.\d/.test(name));
+    const numbersLayers = tensors.some(({ name }) => /^decoder\.layers\.\d/.test(name) && !isRange(name));
     return {
       layout: layoutFromArgs(args),
       vocabularyRows,

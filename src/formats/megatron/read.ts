@@ -13,6 +13,7 @@ import { MegatronAdapter } from "./adapter.js";
 import { settleArchitecture, statesArchitecture } from "./architecture.js";
 import { readArgs } from "./args.js";
 import { findIteration, type IterationFolder } from "./directory.js";
+import { rangesIn } from "./ranges.js";
 import { openDistStorage } from "./read-dist.js";
 import { openRankStorage } from "./read-ranks.js";
 
@@ -57,6 +58,7 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
     originOf: (field) => originOf(rules, field),
     untieHint: `--set ${tieKey}=${tieKey.startsWith("untie")}`,
     mayBePadded,
+    ranges: rangesIn(parts),
     deviations: [],
     adapter() {
       if (!statesArchitecture(values) && !request.assets) {

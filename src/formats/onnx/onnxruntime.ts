@@ -1,7 +1,9 @@
 // Runs an exported graph in onnxruntime-node, which users install only if they want this.
+
 import { dirname } from "node:path";
 import type { InferenceSession, Tensor } from "onnxruntime-node";
 import { range } from "../../base/collections.js";
+import { fromHalf } from "../../base/dtype.js";
 import { messageOf, ShardsmithError } from "../../base/errors.js";
 import { sameValue } from "../../base/values.js";
 import { elementTypeOf, encodeModel, type Model } from "../../containers/onnx/proto.js";
@@ -146,11 +148,4 @@ function floatsOf(outputs: InferenceSession.ReturnType, name: string, shape: num
   return data instanceof Uint16Array
     ? Float32Array.from(data, fromHalf)
     : Float32Array.from(data as ArrayLike<number>);
-}
-
-function fromHalf(bits: number): number {
-  const [exponent, fraction] = [(bits >> 10) & 31, bits & 1023];
-  const finite = exponent === 0 ? fraction / 2 ** 24 : ((1024 + fraction) * (1 << exponent)) / 2 ** 25;
-  const magnitude = exponent < 31 ? finite : fraction === 0 ? Infinity : Number.NaN;
-  return bits & 0x8000 ? -magnitude : magnitude;
 }

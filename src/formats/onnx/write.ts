@@ -1,4 +1,5 @@
 // `model.onnx`, its weights in one file beside it, and the config and the tokenizer.
+
 import { join } from "node:path";
 import { roundUp } from "../../base/collections.js";
 import { present, refuseIfAny } from "../../base/errors.js";
@@ -10,6 +11,7 @@ import { slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
 import type { ModelSpec } from "../../model/spec.js";
 import { headersOf, type Output, type WriteRequest } from "../format.js";
 import { configAndAssets, parallelFlags, requireFamily } from "../hf-config.js";
+import { chooseConvention } from "../packer.js";
 import { recordModel } from "./graph.js";
 import { CACHE_PARTS, DATA_FILE, MASK, MODEL_FILE, POSITIONS, pastName, TOKENS } from "./names.js";
 
@@ -39,6 +41,7 @@ export async function layOutOnnx(request: WriteRequest): Promise<Output> {
       ? [`${originOf("top_k")} is above TensorRT's limit of ${MOST_CHOICES}.`]
       : []),
   ]);
+  chooseConvention("onnx", {}, request);
   const family = requireFamily(request);
   if (spec.experts > spec.top_k) {
     notices.push(

@@ -1,4 +1,5 @@
 // The input of `trtllm-build`, with the Hugging Face files in hf/ for the tokenizer and the way back.
+
 import { groupBy, unique } from "../../base/collections.js";
 import { DTYPES, type FloatType } from "../../base/dtype.js";
 import { present, refuseIfAny } from "../../base/errors.js";
@@ -14,6 +15,7 @@ import { slotsToWrite } from "../../mapping/slots.js";
 import type { ModelSpec } from "../../model/spec.js";
 import { ASSET_FOLDER, assetFiles, CONFIG_FILE } from "../assets.js";
 import { headersOf, type Output, type PlannedTensor, type WriteRequest } from "../format.js";
+import { chooseConvention } from "../packer.js";
 import { modelClasses, routersOf } from "./config.js";
 import { deviationsOf, windowNotices } from "./deviations.js";
 import { rankFile } from "./files.js";
@@ -26,6 +28,7 @@ const VERSIONS =
 export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> {
   const { source, layout, mainDtype, notices } = request;
   const { spec } = source.model;
+  chooseConvention("trtllm", {}, request);
   const classes = await modelClasses();
   const mapping = matchingFamily(classes, spec) ?? nearestFamily(classes, spec);
   const sharding: Sharding = {

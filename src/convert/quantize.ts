@@ -1,0 +1,132 @@
+// Writes the quantized tensors. Scales are found on logical tensors, so the bytes do not depend on any layout.
+import type { EncodeTarget, Encoding, ScaleType } from "../addon/packed.js";
+import type { Later, Matrix, Session } from "../addon/session.js";
+import { append, groupBy } from "../base/collections.js";
+import { present } from "../base/errors.js";
+import { matrixOf } from "../formats/format.js";
+import type { FileRef } from "../io/files.js";
+import { stackRows } from "../layout/matrix.js";
+import type { Placement } from "../layout/placement.js";
+import type { LogicalTensor } from "../model/roles.js";
+import { type Convention, WHOLE } from "../quant/convention.js";
+import { globalScale } from "../quant/global-scale.js";
+import { inputKey, siteKey, weightKey } from "../quant/groups.js";
+import { type PackedSlot, placeIn, planeOf } from "../quant/pack.js";
+import type { Ranges } from "./calibrate.js";
+import type { WriteOptions } from "./options.js";
+import type { Plan } from "./plan.js";
+import type { ScaleValues } from "./scalars.js";
+
+export interface TensorError {
+  readonly tensor: string;
+  /** The squared error of its decoded values over their squares. */
+  readonly nmse: number;
+}
+
+/** What is encoded as one matrix. */
+interface Unit {
+  readonly tensors: readonly LogicalTensor[];
+  readonly convention: Convention;
+  readonly targets: readonly EncodeTarget[];
+}
+
+const perTensorRecipe = ({ recipe }: Convention): "modelopt-fp8" | "modelopt-nvfp4" | undefined =>
+  recipe === "modelopt-fp8" || recipe === "modelopt-nvfp4" ? recipe : undefined;
+
+export async function quantize(
+  session: Session,
+  plan: Plan,
+  ranges: Ranges,
+  locate: (file: FileRef) => string,
+  options: WriteOptions,
+): Promise<{ errors: TensorError[]; values: ScaleValues }> {
+  const units = unitsOf(plan.output.packed ?? []);
+  const sourceOf = ({ tensors }: Unit): Matrix =>
+    stackRows(tensors.map((tensor) => matrixOf(plan.source.weights, tensor)));
+  const peaks = new Map<string, Later<number>[]>();
+  for (const unit of units.filter(({ convention }) => perTensorRecipe(convention))) {
+    append(peaks, weightKey(present(unit.tensors[0])), session.largest(sourceOf(unit)));
+  }
+  if (peaks.size > 0) await session.run(options, "measure");
+
+  const values: ScaleValues = {
+    weight([first], convention) {
+      const [recipe, amax] = [
+        perTensorRecipe(convention),
+        Math.max(...(peaks.get(weightKey(present(first))) ?? []).map((later) => later())),
+      ];
+      // A tensor that is not finite is refused by name when it is encoded.
+      return recipe && Number.isFinite(amax) ? globalScale(recipe, amax) : 1;
+    },
+    input: ([first], convention) =>
+      globalScale(
+        present(perTensorRecipe(convention)),
+        present(ranges.get(present(inputKey(present(first))))),
+      ),
+    cache: (layer, part) => globalScale("modelopt-fp8", present(ranges.get(siteKey(layer, part)))),
+  };
+  const errors = units.map((unit) => {
+    const source = sourceOf(unit);
+    const encoding = encodingOf(unit.convention, source, plan, values.weight(unit.tensors, unit.convention));
+    return {
+      tensor: present(unit.tensors[0]).name,
+      later: session.encode(source, encoding, unit.targets, locate),
+    };
+  });
+  await session.run(options, "quantize");
+  return {
+    values,
+    errors: errors.map(({ tensor, later }) => ({
+      tensor,
+      nmse: later().squaredError === 0 ? 0 : later().squaredError / later().squaredSize,
+    })),
+  };
+}
+
+function encodingOf(
+  { recipe, code, packing, block, scales }: Convention,
+  { rows, cols }: Matrix,
+  plan: Plan,
+  global: number,
+): Encoding {
+  const stored = present(scales.dtypes[0]);
+  return {
+    recipe: present(recipe),
+    code,
+    packing: packing === "row pairs" ? packing : "rows",
+    blockRows: Math.min(block[0], rows),
+    blockCols: Math.min(block[1], cols),
+    scaleType: stored === "uint8" ? "fp8_e8m0" : (stored as ScaleType),
+    precision: plan.dtype,
+    global,
+  };
+}
+
+/** A unit is a logical tensor. Only where blocks span rows is it a stored matrix, since a block may then span its parts. */
+function unitsOf(slots: readonly PackedSlot[]): Unit[] {
+  const units = new Map<LogicalTensor, Unit & { targets: EncodeTarget[] }>();
+  for (const packed of slots) {
+    const { slot, convention } = packed;
+    const add = (
+      tensors: readonly LogicalTensor[],
+      { row, col, rows, cols, ...place }: Omit<Placement, "tensor">,
+    ): void => {
+      const unit = units.get(present(tensors[0])) ?? { tensors, convention, targets: [] };
+      const scales = convention.block[0] === WHOLE ? undefined : placeIn(packed, "scales", place);
+      unit.targets.push({ row, col, rows, cols, codes: placeIn(packed, "codes", place), scales });
+      units.set(present(tensors[0]), unit);
+    };
+    if (convention.block[0] === 1 || convention.block[0] === WHOLE) {
+      for (const placement of slot.placements) add([placement.tensor], placement);
+      continue;
+    }
+    const [rows, cols] = planeOf(slot);
+    for (const [plane, parts] of groupBy(slot.placements, (placement) => placement.plane)) {
+      add(
+        parts.map(({ tensor }) => tensor),
+        { row: 0, col: 0, rows, cols, plane, planeRow: 0, planeCol: 0 },
+      );
+    }
+  }
+  return [...units.values()];
+}
