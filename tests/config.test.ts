@@ -173,7 +173,7 @@ describe("refusals", () => {
   });
 
   test.each([
-    ["llama", { quantization_config: { quant_method: "gptq" } }, "quantization_config"],
+    ["llama", { compression_config: { format: "sparse" } }, "compression_config"],
     ["llama", { partial_rotary_factor: 0.5 }, "partial_rotary_factor"],
     ["llama", { sliding_window: 4 }, "--set sliding_window=null"],
     ["llama", { hidden_act: "relu2" }, "relu2"],

@@ -12,6 +12,7 @@ export const DTYPES = {
   fp8_e5m2: { bits: 8, safetensors: "F8_E5M2", torch: "float8_e5m2", storage: null },
   fp8_e8m0: { bits: 8, safetensors: "F8_E8M0", torch: "float8_e8m0fnu", storage: null },
   fp4: { bits: 4, safetensors: "F4", torch: null, storage: null },
+  int4: { bits: 4, safetensors: null, torch: null, storage: null },
   complex64: { bits: 64, safetensors: "C64", torch: "complex64", storage: "ComplexFloatStorage" },
   int64: { bits: 64, safetensors: "I64", torch: "int64", storage: "LongStorage" },
   int32: { bits: 32, safetensors: "I32", torch: "int32", storage: "IntStorage" },

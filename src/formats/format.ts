@@ -125,6 +125,11 @@ export interface QuantizeRequest {
   readonly hasCacheRanges: boolean;
 }
 
+/** Whether it has scales for its activations. */
+export function roundsInputs({ quantization }: Checkpoint): boolean {
+  return quantization?.modules.some(({ parts }) => parts.input) ?? false;
+}
+
 export interface WriteRequest {
   readonly quantize: QuantizeRequest | undefined;
   readonly source: Checkpoint;

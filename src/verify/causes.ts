@@ -1,11 +1,12 @@
 // Why a tensor differs. Each guess says where in A a small piece of B should be found, and the piece is compared.
+import { derivationOf } from "../addon/files.js";
 import type { Comparison, Later, Matrix, Session } from "../addon/session.js";
 import { range } from "../base/collections.js";
 import type { Box } from "../layout/box.js";
 import { crop, transposed } from "../layout/matrix.js";
+import type { Comparer } from "./bounds.js";
 import type { Pair } from "./pairs.js";
 import type { Cause } from "./result.js";
-import { compareAsStored } from "./weights.js";
 
 export interface Diagnosis {
   readonly cause: Cause;
@@ -32,6 +33,7 @@ const FEWEST_VALUES = 4;
 
 export function diagnose(
   session: Session,
+  compare: Comparer,
   pair: Pair,
   found: Comparison,
   all: readonly Pair[],
@@ -50,9 +52,11 @@ export function diagnose(
     .map(({ cause, detail, ...pieces }) => ({
       cause,
       detail,
-      result: compareAsStored(session, pieces.a, pieces.b),
+      result: compare(pieces.a, pieces.b),
     }));
-  const roundings = (a.dtype === b.dtype ? (["fp16", "bf16"] as const) : []).map((dtype) => ({
+  const roundings = (
+    a.dtype === b.dtype && !isDerived(a) && !isDerived(b) ? (["fp16", "bf16"] as const) : []
+  ).map((dtype) => ({
     cause: "rounded" as const,
     detail: `The values agree to the precision of ${dtype}, so one side may have passed through it.`,
     result: session.compare(a, b, [dtype, "fp32"]),
@@ -60,6 +64,8 @@ export function diagnose(
   return () =>
     [...probes, ...roundings].find(({ result }) => result().apart === 0 && result().largestSize > 0);
 }
+
+const isDerived = ({ extents }: Matrix): boolean => extents.some(({ file }) => derivationOf(file));
 
 /** A few rows around the first difference. */
 function pieceOf({ a, row }: Suspect): Box {
@@ -115,7 +121,7 @@ function readAcross(matrix: Matrix): Matrix | undefined {
     extents: [extent, ...others],
   } = matrix;
   if (rows === cols) return transposed(matrix);
-  if (!extent || others.length > 0) return undefined;
+  if (!extent || others.length > 0 || isDerived(matrix)) return undefined;
   if (extent.rowStride === cols && extent.colStride === 1)
     return { ...matrix, extents: [{ ...extent, rowStride: 1, colStride: rows }] };
   return extent.rowStride === 1 && extent.colStride === rows

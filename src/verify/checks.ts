@@ -74,15 +74,16 @@ function ofConfig({ ok, differences }: ConfigCheck): Check {
   );
 }
 
-function ofWeights({ ok, tensors, exact, rounded, differences }: WeightCheck): Check {
+function ofWeights({ ok, tensors, exact, rounded, moved, differences }: WeightCheck): Check {
   const counts = Object.entries({
     exact,
-    "within the rounding of a cast": rounded,
-    different: tensors - exact - rounded,
+    "within their rounding": rounded,
+    "moved by calibration": moved,
+    different: tensors - exact - rounded - moved,
   })
     .filter(([, count]) => count > 0)
     .map(([kind, count]) => `${count === tensors ? "all" : count.toLocaleString("en-US")} ${kind}`);
-  const copies = differences.length - (tensors - exact - rounded);
+  const copies = differences.length - (tensors - exact - rounded - moved);
   const summary = [
     tensors > 0 && `${plural(tensors, "tensor")}: ${counts.join(", ")}`,
     copies > 0 && `${plural(copies, "replica")} out of step`,
@@ -99,14 +100,19 @@ function ofExecution({ ok, input, tokens, tolerance, steps, logits, routingFlips
   const failed = steps.filter((step) => !step.ok);
   const worst = steps.reduce((largest, { nmse }) => Math.max(largest, nmse), 0);
   const source = input === "seeded" ? "seeded token" : `${input} token`;
-  const summary = `${plural(steps.length, "step")} on ${plural(tokens, source)}: NMSE up to ${formatFigure(worst)} (limit ${formatFigure(tolerance.step)})`;
-  const limit =
-    tolerance.logits === null ? "reported only" : `limit on NMSE ${formatFigure(tolerance.logits)}`;
+  const summary = `${plural(steps.length, "step")} on ${plural(tokens, source)}: NMSE up to ${formatFigure(worst)} (${describeLimits({ NMSE: tolerance.step })})`;
   return judged("execution", ok, summary, [
-    `Logits: ${describeFigures(logits)} (${limit}).`,
+    `Logits: ${describeFigures(logits)} (${describeLimits({ NMSE: tolerance.logits, KL: tolerance.kl })}).`,
     ...(routingFlips > 0 ? [`On its own, B chose other experts ${plural(routingFlips, "time")}.`] : []),
     ...failed.map(describeStep),
   ]);
+}
+
+function describeLimits(limits: Readonly<Record<string, number | null>>): string {
+  const set = Object.entries(limits).flatMap(([name, limit]) =>
+    limit === null ? [] : [`${name} ${formatFigure(limit)}`],
+  );
+  return set.length === 0 ? "reported only" : `limit: ${set.join(", ")}`;
 }
 
 function describeStep(step: StepCheck): string {

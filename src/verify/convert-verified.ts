@@ -39,7 +39,7 @@ export async function convertVerified(
           const written = await openSource(folder, { mapping, signal }, []);
           const sides = [
             { path: source, checkpoint },
-            { path: destination, checkpoint: written.checkpoint },
+            { path: destination, checkpoint: written.checkpoint, isConversion: true },
           ] as const;
           found = await compareSides(session, sides, { replicas, maxKl, signal, onProgress }, []);
           return found.ok;

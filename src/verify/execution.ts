@@ -14,23 +14,23 @@ import type { Input } from "./input.js";
 import type { VerifyOptions } from "./options.js";
 import type { ExecutionCheck, Figures, LayerCheck, StepCheck } from "./result.js";
 import { headSlices } from "./slices.js";
-import { EXACT_LOGITS, stepTolerance } from "./tolerance.js";
+import { CALIBRATED_KL, EXACT_LOGITS, stepTolerance, UNRELATED } from "./tolerance.js";
 
 export interface Contest {
   /** Both without their formats' deviations, so that every step is held to the same limit. */
   readonly a: Adapter;
   readonly b: Adapter;
-  /** B with them, if it has any. It gives the figures from end to end. */
+  /** B with them and with its activation scales, if it has either. It gives the figures from end to end. */
   readonly deviant: Adapter | undefined;
   readonly input: Input;
   readonly loads: LoadCounter;
 }
 
-/** `weightNoise` is the NMSE that rounding may have put into the weights. */
+/** `weightNoise` is the NMSE that rounding may have put into the weights, or "moved" if it was no rounding. */
 export async function checkExecution(
   session: Session,
   contest: Contest,
-  weightNoise: number,
+  weightNoise: number | "moved",
   options: VerifyOptions,
 ): Promise<ExecutionCheck> {
   const trial = new Trial(session, contest);
@@ -38,17 +38,19 @@ export async function checkExecution(
   await session.run(options, "run");
 
   const routingFlips = sum(trial.flips.map((later) => later()));
-  const tolerance = {
-    step: options.tolerance ?? stepTolerance(weightNoise),
-    // Rounding grows through the layers, and one flipped choice of an expert changes a token's logits altogether.
-    logits:
-      weightNoise === 0 && routingFlips === 0 && !contest.deviant
-        ? Math.max(EXACT_LOGITS, options.tolerance ?? 0)
-        : null,
-  };
+  // Rounding grows through the layers, and one flipped choice of an expert changes a token's logits altogether.
+  const isExact = weightNoise === 0 && routingFlips === 0 && !contest.deviant;
+  const tolerance =
+    weightNoise === "moved"
+      ? { step: options.tolerance ?? null, logits: UNRELATED, kl: options.maxKl ?? CALIBRATED_KL }
+      : {
+          step: options.tolerance ?? stepTolerance(weightNoise),
+          logits: isExact ? Math.max(EXACT_LOGITS, options.tolerance ?? 0) : null,
+          kl: options.maxKl ?? null,
+        };
   const steps = [...trial.steps.values()].map(({ layer, op, tallies }): StepCheck => {
     const figures = read(tallies);
-    return { layer, op, ok: figures.nmse <= tolerance.step, ...figures };
+    return { layer, op, ok: isWithin(figures.nmse, tolerance.step), ...figures };
   });
   const byLayer = groupBy(steps, ({ layer }) => layer);
   const layers = [...trial.outputs].map(
@@ -60,7 +62,10 @@ export async function checkExecution(
   );
   const logits = read(trial.logits);
   return {
-    ok: steps.every(({ ok }) => ok) && logits.nmse <= (tolerance.logits ?? Number.MAX_VALUE),
+    ok:
+      steps.every(({ ok }) => ok) &&
+      isWithin(logits.nmse, tolerance.logits) &&
+      isWithin(logits.kl, tolerance.kl),
     input: contest.input.kind,
     tokens: tokenCount(contest.input.sequences),
     tolerance,
@@ -70,6 +75,9 @@ export async function checkExecution(
     routingFlips,
   };
 }
+
+/** Even without a limit, a figure must be finite. */
+const isWithin = (figure: number, limit: number | null): boolean => figure <= (limit ?? Number.MAX_VALUE);
 
 const read = (tallies: readonly Later<Tally>[]): Figures => figuresOf(tallies.map((later) => later()));
 
@@ -97,7 +105,9 @@ class Trial {
   record(batch: Batch): void {
     const ops = new NativeOps(this.session, batch, { roundsInputs: false });
     const [a, b] = [new Forward(ops, this.contest.a), new Forward(ops, this.contest.b)];
-    const free = new Forward(new NativeOps(this.session, batch), this.contest.deviant ?? this.contest.b);
+    const free = this.contest.deviant
+      ? new Forward(new NativeOps(this.session, batch), this.contest.deviant)
+      : b;
     let [x, y] = [a.embed(), b.embed()];
     this.note(null, "embedding", ops.measure(x, y));
     for (const layer of range(this.contest.a.spec.layers)) {

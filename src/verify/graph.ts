@@ -4,9 +4,8 @@
 import type { Later, Session, Tally } from "../addon/session.js";
 import { present, throwIfAborted } from "../base/errors.js";
 import { computeThreadsOf } from "../convert/options.js";
-import type { Checkpoint } from "../formats/format.js";
+import { type Checkpoint, roundsInputs } from "../formats/format.js";
 import type { ModelSpec } from "../model/spec.js";
-import type { Adapter } from "../runtime/adapter.js";
 import { batchOf, type Sequence } from "../runtime/batch.js";
 import { Forward } from "../runtime/forward.js";
 import { type Graph, withGraph } from "../runtime/graph.js";
@@ -46,7 +45,7 @@ export async function checkGraphs(
   for (const side of sides) {
     if (!side.openGraph || check?.ok === false) continue;
     check = await withGraph(side.openGraph(computeThreadsOf(options)), (graph) =>
-      checkGraph(session, graph, side.adapter(), sequence, options),
+      checkGraph(session, graph, side, sequence, options),
     );
   }
   return check;
@@ -55,10 +54,11 @@ export async function checkGraphs(
 async function checkGraph(
   session: Session,
   graph: Graph,
-  model: Adapter,
+  side: Checkpoint,
   sequence: Sequence,
   options: VerifyOptions,
 ): Promise<GraphCheck> {
+  const model = side.adapter();
   // A single token is repeated, so that there is a step to take.
   const tokens = sequence.length === 1 ? [...sequence, ...sequence] : sequence.slice(0, MOST_TOKENS);
   const call = graph.start();
@@ -90,7 +90,7 @@ async function checkGraph(
 
   const limits: Limits =
     options.tolerance === undefined
-      ? graphLimits(graph.isHalf, model.spec.experts > 0)
+      ? graphLimits(graph.isHalf, model.spec.experts > 0, roundsInputs(side))
       : [["nmse", options.tolerance]];
   const steps = measured.map(({ layer, op, tally }): StepCheck => {
     const figures = figuresOf([tally()]);

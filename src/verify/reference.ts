@@ -3,7 +3,7 @@ import type { Later, Session, Tally } from "../addon/session.js";
 import type { FloatType } from "../base/dtype.js";
 import { present } from "../base/errors.js";
 import { mainDtype } from "../convert/source.js";
-import type { Checkpoint } from "../formats/format.js";
+import { type Checkpoint, roundsInputs } from "../formats/format.js";
 import { band, crop } from "../layout/matrix.js";
 import type { Adapter } from "../runtime/adapter.js";
 import { type Batch, batchesOf } from "../runtime/batch.js";
@@ -33,7 +33,8 @@ export async function checkReference(
   options: VerifyOptions,
   notices: string[],
 ): Promise<ReferenceCheck> {
-  const dtype = mainDtype(checkpoint);
+  // A framework that applies activation scales rounds other values than we do.
+  const dtype = roundsInputs(checkpoint) ? "bf16" : mainDtype(checkpoint);
   const asStored = await judge(session, { model: checkpoint.adapter(), dtype, loads }, reference, options);
   notices.push(...checkpoint.deviations.map(({ detail }) => detail));
   if (asStored.ok || checkpoint.deviations.length === 0 || options.tolerance !== undefined) return asStored;
@@ -80,7 +81,12 @@ async function judge(
     : halfReferenceLimits(candidate.model.spec.experts > 0);
   const [main] = present(usual[0]);
   const limits: Limits = options.tolerance === undefined ? usual : [[main, options.tolerance]];
-  const broken = brokenLimit(figures, limits);
+  const broken = brokenLimit(
+    figures,
+    options.maxKl === undefined
+      ? limits
+      : [...limits.filter(([name]) => name !== "kl"), ["kl", options.maxKl]],
+  );
   const [measure, tolerance] = broken ?? present(limits[0]);
   return { ok: !broken, path: reference.path, tokens, ...figures, measure, tolerance };
 }

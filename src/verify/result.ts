@@ -36,10 +36,12 @@ export interface ConfigDifference {
 
 export interface WeightCheck {
   readonly ok: boolean;
-  /** Logical tensors: all, those with equal values, and those within the rounding of a cast. */
+  /** Logical tensors: all, those with equal values, and those within the rounding of a cast or of a quantization. */
   readonly tensors: number;
   readonly exact: number;
   readonly rounded: number;
+  /** Those that GPTQ or AWQ moved further. Then the execution decides. */
+  readonly moved: number;
   readonly differences: readonly WeightDifference[];
 }
 
@@ -92,8 +94,8 @@ export interface ExecutionCheck {
   readonly ok: boolean;
   readonly input: "seeded" | "prompt" | "data";
   readonly tokens: number;
-  /** On `nmse`. The logits have none where rounding may have moved them by any amount. */
-  readonly tolerance: { readonly step: number; readonly logits: number | null };
+  /** `step` and `logits` are on `nmse`, and `kl` is on the logits. Where one is null, that figure is only reported. */
+  readonly tolerance: Readonly<Record<"step" | "logits" | "kl", number | null>>;
   /** In the order of the forward pass. Each step of B has A's input. */
   readonly steps: readonly StepCheck[];
   readonly layers: readonly LayerCheck[];

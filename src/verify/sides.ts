@@ -9,6 +9,8 @@ import type { VerifyOptions } from "./options.js";
 export interface Side {
   readonly path: string;
   readonly checkpoint: Checkpoint;
+  /** We have just made it from the other side, so no method has moved its weights. */
+  readonly isConversion?: boolean;
 }
 
 /** `--set` and `--assets` describe A, as they describe a conversion's source. The other options describe the model. */

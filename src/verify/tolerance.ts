@@ -18,8 +18,17 @@ const CANCELLATION = 256;
 
 /** `weightNoise` is the NMSE that rounding may have put into a tensor, and 0 if the weights are equal. */
 export function stepTolerance(weightNoise: number): number {
-  return Math.max(EXACT_STEP, CANCELLATION * weightNoise);
+  return Math.min(UNRELATED, Math.max(EXACT_STEP, CANCELLATION * weightNoise));
 }
+
+/** On NMSE. No rounding excuses this much: an output of zeros has 1, and an unrelated one 2. */
+export const UNRELATED = 0.5;
+
+/** Huge scales round every weight to zero within their bounds. Four bits over whole groups lose under 0.1. */
+export const MOST_QUANTIZED_NMSE = 0.25;
+
+/** For methods that move weights on purpose. */
+export const CALIBRATED_KL = 0.25;
 
 export type Limits = readonly (readonly [measure: ReferenceCheck["measure"], limit: number])[];
 
@@ -45,7 +54,9 @@ export function halfReferenceLimits(hasExperts: boolean): Limits {
  * An engine in FP32 differs from us by the order of its sums. With experts that can tip a near tie, which moves one
  * token and, a little, those behind it.
  */
-export function graphLimits(isHalf: boolean, hasExperts: boolean): Limits {
+export function graphLimits(isHalf: boolean, hasExperts: boolean, roundsInputs: boolean): Limits {
+  // One value that falls on the other side of a code's edge moves others across theirs, until all the rounding differs.
+  if (roundsInputs) return [["nmse", 0.1]];
   const loose = halfReferenceLimits(hasExperts).filter(([measure]) => measure !== "kl");
   return isHalf ? loose : [...loose, [hasExperts ? "medianNmse" : "nmse", EXACT_LOGITS]];
 }

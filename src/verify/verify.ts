@@ -2,8 +2,10 @@ import type { Session } from "../addon/session.js";
 import { unique } from "../base/collections.js";
 import { coded, refuseIfAny, ShardsmithError } from "../base/errors.js";
 import { checkOptions, flagOf } from "../base/rules.js";
+import { plural } from "../base/text.js";
 import { computeThreadsOf } from "../convert/options.js";
 import { summarize } from "../convert/source.js";
+import { type Checkpoint, roundsInputs } from "../formats/format.js";
 import { formatNamed } from "../formats/index.js";
 import type { Adapter } from "../runtime/adapter.js";
 import { withSession } from "../runtime/device.js";
@@ -51,7 +53,7 @@ function conflicts(hasB: boolean, options: VerifyOptions): string[] {
     ...(given("prompt", "data").length > 1 ? ["--prompt and --data both give the input. Pass one."] : []),
     ...(hasB ? [] : input.map((flag) => `${flag} chooses the input of two models. A reference has its own.`)),
     ...(options.run === false
-      ? [...input, ...given("reference", "tolerance", "ep")].map(
+      ? [...input, ...given("reference", "tolerance", "maxKl", "ep")].map(
           (flag) => `${flag} needs a run, which --no-run leaves out.`,
         )
       : []),
@@ -74,7 +76,10 @@ export async function compareSides(
     sideB && {
       a: model,
       b: adapterOf(sideB, false),
-      deviant: sideB.checkpoint.deviations.length > 0 ? adapterOf(sideB, true) : undefined,
+      deviant:
+        sideB.checkpoint.deviations.length > 0 || (roundsInputs(sideB.checkpoint) && !roundsInputs(a))
+          ? adapterOf(sideB, true)
+          : undefined,
       input: await inputFor(a, sideB.checkpoint, options, notices),
       loads,
     };
@@ -84,11 +89,24 @@ export async function compareSides(
   const sequence = (contest?.input ?? recorded)?.sequences[0];
 
   const config = b ? await checkConfig(a, b) : null;
-  const { check, noise } = await checkWeights(session, { a, b, pairs }, options, notices);
+  const { check, noise } = await checkWeights(
+    session,
+    { a, b, pairs, mayMove: !sideB?.isConversion && isCalibrated(a) !== isCalibrated(b) },
+    options,
+    notices,
+  );
+  if (check.moved > 0 && !contest) {
+    throw new ShardsmithError(
+      "cannot-run",
+      `A calibrated method moved ${plural(check.moved, "tensor")}, so only a run can judge them. Leave out --no-run.`,
+    );
+  }
   const checks = {
     config,
     weights: b || !check.ok ? check : null,
-    execution: contest ? await checkExecution(session, contest, noise, options) : null,
+    execution: contest
+      ? await checkExecution(session, contest, check.moved > 0 ? "moved" : noise, options)
+      : null,
     graph: sequence ? await checkGraphs(session, b ? [a, b] : [a], sequence, options) : null,
     reference:
       model && recorded ? await checkReference(session, a, recorded, referenceLoads, options, notices) : null,
@@ -104,6 +122,10 @@ export async function compareSides(
     firstDivergence: firstDivergence(checks),
     notices: unique(notices),
   };
+}
+
+function isCalibrated(checkpoint: Checkpoint | undefined): boolean {
+  return checkpoint?.quantization?.modules.some(({ convention }) => convention.calibrated) ?? false;
 }
 
 function adapterOf({ path, checkpoint }: Side, deviate: boolean): Adapter {

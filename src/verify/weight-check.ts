@@ -1,6 +1,9 @@
 // Runs the comparisons of weights, and looks for the causes of the first differences.
+
 import type { Session } from "../addon/session.js";
+import { mainDtype } from "../convert/source.js";
 import type { Checkpoint } from "../formats/format.js";
+import { type Comparer, comparer } from "./bounds.js";
 import { diagnose } from "./causes.js";
 import type { VerifyOptions } from "./options.js";
 import type { Pair } from "./pairs.js";
@@ -9,14 +12,23 @@ import { compareCopies, comparePair, type Finding, type PairFinding } from "./we
 
 const MOST_DIAGNOSED = 8;
 
+interface Weighing {
+  readonly a: Checkpoint;
+  readonly b: Checkpoint | undefined;
+  readonly pairs: readonly Pair[];
+  /** One side's method moves the layers' weights on purpose, so finite differences there are left to the execution. */
+  readonly mayMove: boolean;
+}
+
 /** Without B there are no pairs, and only A's copies are compared. `noise` is the largest of any tensor. */
 export async function checkWeights(
   session: Session,
-  { a, b, pairs }: { a: Checkpoint; b: Checkpoint | undefined; pairs: readonly Pair[] },
+  { a, b, pairs, mayMove }: Weighing,
   options: VerifyOptions,
   notices: string[],
 ): Promise<{ check: WeightCheck; noise: number }> {
-  const laterPairs = pairs.map((pair) => comparePair(session, pair, b ?? a));
+  const compare = comparer(session, [a, b ?? a].map(mainDtype));
+  const laterPairs = pairs.map((pair) => comparePair(compare, pair, b ?? a));
   const laterCopies = [...compareCopies(session, a, "A"), ...(b ? compareCopies(session, b, "B") : [])];
   await session.run(options, "compare");
   const [found, copies] = [laterPairs.map((later) => later()), laterCopies.map((later) => later())];
@@ -28,10 +40,13 @@ export async function checkWeights(
     notices.push(
       `${drifted[0].difference?.detail} --replicas first accepts it, and ${drifted.length - 1} more.`,
     );
+  const hasMoved = ({ pair, comparison, difference }: PairFinding): boolean =>
+    mayMove && pair.layer !== null && comparison !== undefined && difference?.cause === null;
   const differences = [
     ...(await withCauses(
       session,
-      found.filter(({ difference }) => difference),
+      compare,
+      found.filter((one) => one.difference && !hasMoved(one)),
       pairs,
       options,
     )),
@@ -45,6 +60,7 @@ export async function checkWeights(
       tensors: pairs.length,
       exact,
       rounded: passed.length - exact,
+      moved: found.filter(hasMoved).length,
       differences,
     },
     noise: [...passed, ...drifted].reduce((largest, { noise }) => Math.max(largest, noise), 0),
@@ -53,6 +69,7 @@ export async function checkWeights(
 
 async function withCauses(
   session: Session,
+  compare: Comparer,
   failed: readonly PairFinding[],
   pairs: readonly Pair[],
   options: VerifyOptions,
@@ -60,7 +77,7 @@ async function withCauses(
   const diagnoses = failed
     .slice(0, MOST_DIAGNOSED)
     .map(({ pair, comparison, difference }) =>
-      comparison && !difference?.cause ? diagnose(session, pair, comparison, pairs) : undefined,
+      comparison && !difference?.cause ? diagnose(session, compare, pair, comparison, pairs) : undefined,
     );
   await session.run(options);
   return failed.flatMap(({ difference }, i) => {

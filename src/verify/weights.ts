@@ -1,4 +1,5 @@
 // The second check: every logical tensor, whether or not a token reaches it, and every copy of one.
+
 import type { Comparison, Later, Matrix, Session } from "../addon/session.js";
 import { present } from "../base/errors.js";
 import { plural } from "../base/text.js";
@@ -7,10 +8,12 @@ import { contains } from "../layout/box.js";
 import { crop } from "../layout/matrix.js";
 import type { TensorExtent } from "../layout/storage.js";
 import type { LogicalTensor } from "../model/roles.js";
+import { inputRoundingOf, packedFilesOf } from "../quant/module.js";
+import type { Comparer } from "./bounds.js";
 import { formatFigure, normalised } from "./figures.js";
 import { describeShape, type Pair } from "./pairs.js";
 import type { WeightDifference } from "./result.js";
-import { UNIT_ROUNDOFF } from "./tolerance.js";
+import { MOST_QUANTIZED_NMSE, UNIT_ROUNDOFF } from "./tolerance.js";
 
 export interface Finding {
   readonly difference?: WeightDifference | undefined;
@@ -24,13 +27,8 @@ export interface PairFinding extends Finding {
   readonly comparison?: Comparison;
 }
 
-/** Two types may both be casts of a third, so each side gets its own rounding. One type must be equal. */
-export function compareAsStored(session: Session, a: Matrix, b: Matrix): Later<Comparison> {
-  return session.compare(a, b, a.dtype === b.dtype ? [] : [a.dtype, b.dtype]);
-}
-
 /** `b` is the checkpoint whose names the findings use. */
-export function comparePair(session: Session, pair: Pair, b: Checkpoint): Later<PairFinding> {
+export function comparePair(compare: Comparer, pair: Pair, b: Checkpoint): Later<PairFinding> {
   const { name: tensor, layer, a: left, b: right } = pair;
   if (!left || !right || left.matrix.rows !== right.matrix.rows) {
     const detail = `${tensor} is ${describeShape(left?.tensor)} in A and ${describeShape(right?.tensor)} in B.`;
@@ -40,11 +38,13 @@ export function comparePair(session: Session, pair: Pair, b: Checkpoint): Later<
       difference: { tensor, layer, detail, cause: left && right ? null : "missing" },
     });
   }
-  const later = compareAsStored(session, left.matrix, right.matrix);
+  const later = compare(left.matrix, right.matrix);
   return () => {
     const comparison = later();
     const { apart, first, largestError, squaredError } = comparison;
     if (apart === 0) {
+      const detail = scaleProblem(tensor, left.matrix, right.matrix, comparison);
+      if (detail) return { pair, noise: 0, difference: { tensor, layer, detail, cause: null } };
       const roundoff = Math.max(UNIT_ROUNDOFF[left.matrix.dtype], UNIT_ROUNDOFF[right.matrix.dtype]);
       // The measured error counts too, because values near zero lose more than the roundoff says.
       return {
@@ -69,6 +69,18 @@ export function comparePair(session: Session, pair: Pair, b: Checkpoint): Later<
       difference: { tensor, layer, detail, cause: finite ? null : "not finite" },
     };
   };
+}
+
+/** For a tensor whose values are all within their bounds. */
+function scaleProblem(tensor: string, a: Matrix, b: Matrix, comparison: Comparison): string | undefined {
+  const [x, y] = [inputRoundingOf(a), inputRoundingOf(b)];
+  if (x && y && x.code === y.code && x.scale !== y.scale)
+    return `The scale of the input of ${tensor} is ${x.scale} in A and ${y.scale} in B.`;
+  const error = normalised(comparison);
+  const isPacked = [a, b].some((matrix) => packedFilesOf(matrix).length > 0);
+  return isPacked && error > MOST_QUANTIZED_NMSE
+    ? `${tensor} has scales so coarse that its NMSE is ${formatFigure(error)}.`
+    : undefined;
 }
 
 /** Compares each replica with the copy that conversions use. */

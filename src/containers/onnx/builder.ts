@@ -36,6 +36,9 @@ export class GraphBuilder {
   scope = "";
   private readonly known = new Map<string, readonly string[]>();
 
+  /** `prefix` keeps its constants apart from those of a graph that it adds to. */
+  constructor(private readonly prefix = "") {}
+
   /** A node that is there already is not added again, so tables and masks are computed once. */
   op(type: string, inputs: readonly string[], attributes: Attributes = {}): string {
     return present(this.multiple(type, inputs, attributes, 1)[0]);
@@ -78,13 +81,18 @@ export class GraphBuilder {
     return this.constant("fp32", values, Float32Array.from([values].flat()));
   }
 
+  /** One byte for each value. */
+  bytes(type: "int8" | "fp8_e4m3", values: number | readonly number[]): string {
+    return this.constant(type, values, Int8Array.from([values].flat()));
+  }
+
   private constant(
     type: ElementType,
     values: number | readonly number[],
     data: { buffer: ArrayBufferLike },
   ): string {
     const [name] = cached(this.known, JSON.stringify([type, values]), () => {
-      const made = `/constant_${this.constants.length}`;
+      const made = `${this.prefix}/constant_${this.constants.length}`;
       const dims = typeof values === "number" ? [] : [values.length];
       this.constants.push({
         name: made,

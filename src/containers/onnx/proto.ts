@@ -21,11 +21,15 @@ export const BUNDLE = packagePath("dist/onnx-proto.cjs");
 /** `TensorProto.DataType` */
 export const ELEMENT_TYPES = {
   fp32: 1,
+  int8: 3,
   int32: 6,
   int64: 7,
   bool: 9,
   fp16: 10,
   bf16: 16,
+  fp8_e4m3: 17,
+  int4: 22,
+  fp4: 23,
 } as const satisfies Partial<Record<DType, number>>;
 export type ElementType = keyof typeof ELEMENT_TYPES;
 

@@ -10,28 +10,27 @@ import { logicalAdapter } from "../../runtime/adapter.js";
 import { Forward } from "../../runtime/forward.js";
 import { unflatten } from "./attention.js";
 import { CACHE_PARTS, LOGITS, MASK, POSITIONS, PRODUCER, pastName, presentName, TOKENS } from "./names.js";
-import { Recorder } from "./recorder.js";
+import { type Holder, Recorder } from "./recorder.js";
 
 /** The first opset with Gelu, and the IR version that came with it. */
 const [OPSET, IR_VERSION] = [20, 9];
 
-/** `holderOf` gives the name and the type of the initializer that holds a tensor. */
 export function recordModel(
   model: LogicalModel,
   dtype: FloatType,
   weights: readonly Initializer[],
-  holderOf: (tensor: LogicalTensor) => { name: string; dtype: FloatType },
+  holderOf: (tensor: LogicalTensor) => Holder,
 ): Model {
   const { spec } = model;
-  const names = new Map<Matrix, string>();
+  const holders = new Map<Matrix, Holder>();
   const adapter = logicalAdapter(model, (tensor) => {
     const holder = holderOf(tensor);
     const matrix = { rows: tensor.rows, cols: tensor.cols, dtype: holder.dtype, extents: [] };
-    names.set(matrix, holder.name);
+    holders.set(matrix, holder);
     return matrix;
   });
   const g = new GraphBuilder();
-  const ops = new Recorder(g, dtype, (matrix) => present(names.get(matrix)));
+  const ops = new Recorder(g, dtype, (matrix) => present(holders.get(matrix)));
   const hidden = new Forward(ops, adapter).hiddenStates((layer) => {
     g.scope = `/layers.${layer}`;
     return undefined;

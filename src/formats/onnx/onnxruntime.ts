@@ -21,7 +21,7 @@ import {
   presentName,
   TOKENS,
 } from "./names.js";
-import { widened } from "./widen.js";
+import { widened, withoutFp4 } from "./widen.js";
 
 type Library = typeof import("onnxruntime-node");
 
@@ -58,12 +58,18 @@ export async function openInOnnxRuntime(
   const stored = elementTypeOf(
     model.graph?.output?.find(({ name }) => name === LOGITS)?.type?.tensorType?.elemType,
   );
-  const options = { intraOpNumThreads: threads, logSeverityLevel: FATAL_ONLY } as const;
-  const extra = { session: { model_external_initializers_file_folder_path: dirname(file.path) } };
+  const hasFp4 = model.graph?.initializer?.some(({ dataType }) => elementTypeOf(dataType) === "fp4");
+  const wide = stored === "bf16" ? widened(model) : model;
+  const runnable = hasFp4 ? withoutFp4(wide) : wide;
+  // Its fused integer products round the activations too, which the graph does not ask for.
+  const extra = {
+    session: { model_external_initializers_file_folder_path: dirname(file.path), disable_quant_qdq: "1" },
+  };
+  const options = { intraOpNumThreads: threads, logSeverityLevel: FATAL_ONLY, extra } as const;
   const session = await inEngine(file, () =>
-    stored === "bf16"
-      ? ort.InferenceSession.create(encodeModel(widened(model)), { ...options, extra })
-      : ort.InferenceSession.create(file.path, options),
+    runnable === model
+      ? ort.InferenceSession.create(file.path, options)
+      : ort.InferenceSession.create(encodeModel(runnable), options),
   );
   const empty = (): Tensor => {
     const shape = [1, spec.kv_heads, 0, spec.head_dim];
@@ -72,7 +78,7 @@ export async function openInOnnxRuntime(
       : new ort.Tensor("float32", new Float32Array(), shape);
   };
   return {
-    engine: `onnxruntime ${ort.env.versions.node}${stored === "bf16" ? ", with the weights widened to FP32" : ""}`,
+    engine: `onnxruntime ${ort.env.versions.node}${runnable === model ? "" : ", with the weights widened to FP32"}`,
     isHalf: stored === "fp16",
     start() {
       const call = sequenceIn(ort, session, spec, empty());

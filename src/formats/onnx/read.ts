@@ -1,11 +1,12 @@
 // Opens a folder that `--to onnx` wrote. Its initializers are a checkpoint like any other.
+
 import { readFile } from "node:fs/promises";
 import { damaged, ShardsmithError } from "../../base/errors.js";
 import { decodeModel, externalTensors } from "../../containers/onnx/proto.js";
 import { UNSHARDED } from "../../layout/grid.js";
 import { keysOf, originOf, requireSpec } from "../../mapping/config.js";
 import { builtInMapping } from "../../mapping/load.js";
-import { wholeModelSite } from "../../mapping/slots.js";
+import { slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
 import { LogicalModel } from "../../model/roles.js";
 import { logicalAdapter } from "../../runtime/adapter.js";
 import { CONFIG_FILE } from "../assets.js";
@@ -14,6 +15,7 @@ import { readConfig } from "../hf-config.js";
 import { Ledger } from "../ledger.js";
 import { MODEL_FILE, PRODUCER } from "./names.js";
 import { openInOnnxRuntime } from "./onnxruntime.js";
+import { unpack } from "./quantized.js";
 
 /** Ours hold no weights, and take a few kilobytes for each layer. */
 const MOST_GRAPH_BYTES = 64 << 20;
@@ -34,11 +36,11 @@ export async function openOnnx(request: ReadRequest): Promise<Checkpoint> {
 
   const mapping = await builtInMapping("onnx");
   const ledger = new Ledger(mapping.leaveOut, request.isDropped);
-  const part = {
-    site: wholeModelSite(model.spec),
-    tensors: await externalTensors(graph, folder, name),
-    where: name,
-  };
+  const site = wholeModelSite(model.spec);
+  const { tensors, quantization } = unpack(graph, await externalTensors(graph, folder, name), () =>
+    slotsToWrite(mapping.tensors, model, site),
+  );
+  const part = { site, tensors, where: name };
   ledger.addPart(mapping.tensors, model, part);
   const { weights, leftOut } = ledger.close(model, folder.label);
   return {
@@ -54,6 +56,7 @@ export async function openOnnx(request: ReadRequest): Promise<Checkpoint> {
     originOf: (field) => originOf(family.config, field),
     untieHint: `--set ${keysOf(family.config, "tied")[0]}=false`,
     mayBePadded: false,
+    quantization,
     deviations: [],
     adapter: () => logicalAdapter(model, (tensor) => matrixOf(weights, tensor)),
     openGraph: (threads) => openInOnnxRuntime(file, graph, model.spec, threads),

@@ -18,24 +18,31 @@ export interface Value {
 /** The FP32 weight of each expert for each token, [experts, 1, tokens], which is 0 unless it is chosen. */
 type Routing = string;
 
+/** How a matrix gets into the graph. The experts of a layer share one. */
+export interface Holder {
+  readonly dtype: FloatType;
+  value(g: GraphBuilder): string;
+  /** The initializer of the FP8 scale for its input. */
+  readonly inputScale?: string | undefined;
+}
+
 export class Recorder implements Ops<Value, Routing> {
-  /** `nameOf` gives a matrix's initializer. The experts of a layer share one. */
   constructor(
     private readonly g: GraphBuilder,
     private readonly dtype: FloatType,
-    private readonly nameOf: (matrix: Matrix) => string,
+    private readonly holderOf: (matrix: Matrix) => Holder,
   ) {}
 
   lookup(table: Matrix, by: "token" | "position"): Value {
     const rows = this.g.op("Gather", [
-      this.nameOf(table),
+      this.holderOf(table).value(this.g),
       this.g.reshape(by === "token" ? TOKENS : POSITIONS, [-1]),
     ]);
     return { name: this.g.cast(rows, table.dtype, this.dtype), width: table.cols };
   }
 
   linear(x: Value, { weight, bias }: Module): Value {
-    const inputs = [x.name, this.weight(weight), ...(bias ? [this.weight(bias)] : [])];
+    const inputs = [this.rounded(x, weight), this.weight(weight), ...(bias ? [this.weight(bias)] : [])];
     return { name: this.g.op("Gemm", inputs, { transB: 1 }), width: weight.rows };
   }
 
@@ -128,7 +135,7 @@ export class Recorder implements Ops<Value, Routing> {
   groupedLinear(x: Value, _routing: Routing, experts: readonly Module[]): Value {
     const { g } = this;
     const { weight, bias } = present(experts[0]);
-    const product = g.op("MatMul", [this.weight(weight), x.name]);
+    const product = g.op("MatMul", [this.weight(weight), this.rounded(x, weight)]);
     return {
       name: bias ? g.op("Add", [product, g.unsqueeze(this.weight(bias), 2)]) : product,
       width: weight.rows,
@@ -149,7 +156,18 @@ export class Recorder implements Ops<Value, Routing> {
   }
 
   private weight(matrix: Matrix, dtype = this.dtype): string {
-    return this.g.cast(this.nameOf(matrix), matrix.dtype, dtype);
+    return this.g.cast(this.holderOf(matrix).value(this.g), matrix.dtype, dtype);
+  }
+
+  private rounded(x: Value, weight: Matrix): string {
+    const [{ g }, { inputScale }] = [this, this.holderOf(weight)];
+    if (inputScale === undefined) return x.name;
+    return this.inFp32(x, (wide) =>
+      g.op("DequantizeLinear", [
+        g.op("QuantizeLinear", [wide, inputScale, g.bytes("fp8_e4m3", 0)]),
+        inputScale,
+      ]),
+    ).name;
   }
 
   private inFp32(x: Value, compute: (wide: string) => string): Value {

@@ -1,6 +1,12 @@
-// onnxruntime has no BF16 matmul on a CPU, so a BF16 graph is checked as the same graph in FP32.
+// onnxruntime has no BF16 matmul and no FP4 on a CPU, so such a graph is checked as the same graph in wider types.
 import { GraphBuilder } from "../../containers/onnx/builder.js";
-import { ELEMENT_TYPES, type Model, type Node, type ValueInfo } from "../../containers/onnx/proto.js";
+import {
+  ELEMENT_TYPES,
+  type Initializer,
+  type Model,
+  type Node,
+  type ValueInfo,
+} from "../../containers/onnx/proto.js";
 
 const { bf16: NARROW, fp32: WIDE } = ELEMENT_TYPES;
 
@@ -24,6 +30,33 @@ export function widened(model: Model): Model {
     valueInfo: [],
   };
   return { ...model, graph };
+}
+
+/** Twice the value of each E2M1 code, indexed by that code as a signed nibble, which Gather counts from the end. */
+const DOUBLED_E2M1 = [0, 1, 2, 3, 4, 6, 8, 12, 0, -1, -2, -3, -4, -6, -8, -12];
+
+/** FP4 codes are read as INT4 and looked up as INT8, under halved scales. */
+export function withoutFp4(model: Model): Model {
+  const { node, initializer } = model.graph ?? {};
+  const isFp4 = ({ dataType }: Initializer): boolean => dataType === ELEMENT_TYPES.fp4;
+  const codes = new Set(initializer?.filter(isFp4).map(({ name }) => name));
+  const g = new GraphBuilder("/fp4");
+  g.scope = "/fp4";
+  const nodes = (node ?? []).flatMap((one) => {
+    const [data = "", scales = ""] = one.input ?? [];
+    if (one.opType !== "DequantizeLinear" || !codes.has(data)) return [one];
+    const known = g.nodes.length;
+    const indices = g.cast(g.op("DequantizeLinear", [data, g.floats(1)]), "fp32", "int32");
+    const input = [
+      g.op("Gather", [g.bytes("int8", DOUBLED_E2M1), indices]),
+      g.op("Mul", [scales, g.floats(0.5)]),
+    ];
+    return [...g.nodes.slice(known), { ...one, input }];
+  });
+  const retyped = (initializer ?? []).map((one) =>
+    isFp4(one) ? { ...one, dataType: ELEMENT_TYPES.int4 } : one,
+  );
+  return { ...model, graph: { ...model.graph, node: nodes, initializer: [...retyped, ...g.constants] } };
 }
 
 function widenedNode(node: Node): Node {

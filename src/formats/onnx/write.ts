@@ -2,18 +2,24 @@
 
 import { join } from "node:path";
 import { roundUp } from "../../base/collections.js";
+import { type FloatType, isFloatType } from "../../base/dtype.js";
 import { present, refuseIfAny } from "../../base/errors.js";
 import { encodeModel, externalInitializer } from "../../containers/onnx/proto.js";
-import { wholeFile } from "../../containers/output.js";
-import { denseTensor, sizeOf } from "../../layout/storage.js";
+import { type OutputFile, wholeFile } from "../../containers/output.js";
+import type { Slot } from "../../layout/placement.js";
+import { denseTensor, type StoredTensor, sizeOf, type TensorHeader } from "../../layout/storage.js";
 import { builtInMapping } from "../../mapping/load.js";
 import { slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
+import type { LogicalTensor } from "../../model/roles.js";
 import type { ModelSpec } from "../../model/spec.js";
-import { headersOf, type Output, type WriteRequest } from "../format.js";
+import type { PackedSlot } from "../../quant/pack.js";
+import type { Output, PlannedTensor, WriteRequest } from "../format.js";
 import { configAndAssets, parallelFlags, requireFamily } from "../hf-config.js";
-import { chooseConvention } from "../packer.js";
+import { chooseConvention, packSlots } from "../packer.js";
 import { recordModel } from "./graph.js";
 import { CACHE_PARTS, DATA_FILE, MASK, MODEL_FILE, POSITIONS, pastName, TOKENS } from "./names.js";
+import { CATALOGUE, dequantized, packedInitializers, quantizedModel } from "./quantized.js";
+import type { Holder } from "./recorder.js";
 
 /** Engines map the data file, and want their vectors aligned. */
 const ALIGNMENT = 64;
@@ -23,7 +29,6 @@ const MOST_CHOICES = 3839;
 export async function layOutOnnx(request: WriteRequest): Promise<Output> {
   const {
     source: { model, originOf },
-    dtypeOf,
     mainDtype,
     notices,
   } = request;
@@ -41,7 +46,7 @@ export async function layOutOnnx(request: WriteRequest): Promise<Output> {
       ? [`${originOf("top_k")} is above TensorRT's limit of ${MOST_CHOICES}.`]
       : []),
   ]);
-  chooseConvention("onnx", {}, request);
+  const convention = chooseConvention("onnx", CATALOGUE, request);
   const family = requireFamily(request);
   if (spec.experts > spec.top_k) {
     notices.push(
@@ -50,23 +55,71 @@ export async function layOutOnnx(request: WriteRequest): Promise<Output> {
   }
 
   const slots = slotsToWrite((await builtInMapping("onnx")).tensors, model, wholeModelSite(spec));
-  let size = 0;
-  const placed = headersOf(slots, dtypeOf).map((header, i) => {
-    const [slot, offset] = [present(slots[i]), roundUp(size, ALIGNMENT)];
-    size = offset + sizeOf(header);
-    return { slot, offset, header: { ...header, dtype: dtypeOf(present(slot.tensors[0])) } };
-  });
-  const data = { name: DATA_FILE, size, framing: () => [] };
-  const holders = new Map(
-    placed.flatMap(({ slot, header }) => slot.tensors.map((tensor) => [tensor, header] as const)),
-  );
-  const weights = placed.map(({ header, offset }) => externalInitializer(header, DATA_FILE, offset));
+  const packing = packSlots(slots, convention, request);
+  const { data, stored } = layOutData(packing.headers.flat());
+  const { tensors, packed } = packing.bind(stored);
+  const weights = [
+    ...tensors.map(({ stored }) =>
+      externalInitializer(
+        { ...stored, dtype: floatType(stored) },
+        DATA_FILE,
+        present(stored.chunks[0]).offset,
+      ),
+    ),
+    ...packed.flatMap(packedInitializers),
+  ];
+  const holders = holdersOf(tensors, packed);
   const graph = recordModel(model, mainDtype, weights, (tensor) => present(holders.get(tensor)));
   return {
-    files: [wholeFile(MODEL_FILE, encodeModel(graph)), data, ...(await configAndAssets(family, request))],
-    tensors: placed.map(({ slot, header, offset }) => ({ slot, stored: denseTensor(header, data, offset) })),
+    files: [
+      wholeFile(MODEL_FILE, encodeModel(convention ? quantizedModel(graph, convention) : graph)),
+      data,
+      ...(await configAndAssets(family, request)),
+    ],
+    tensors,
+    packed,
     engineCommand: (folder) => trtexec(spec, folder),
   };
+}
+
+function layOutData(headers: readonly TensorHeader[]): {
+  data: OutputFile;
+  stored: StoredTensor<OutputFile>[];
+} {
+  let size = 0;
+  const offsets = headers.map((header) => {
+    const offset = roundUp(size, ALIGNMENT);
+    size = offset + sizeOf(header);
+    return offset;
+  });
+  const data = { name: DATA_FILE, size, framing: () => [] };
+  return { data, stored: headers.map((header, i) => denseTensor(header, data, present(offsets[i]))) };
+}
+
+/** E4M3 scales are widened by a global one in FP32. */
+const floatType = ({ dtype }: TensorHeader): FloatType => (isFloatType(dtype) ? dtype : "fp32");
+
+function holdersOf(
+  tensors: readonly PlannedTensor[],
+  packed: readonly PackedSlot[],
+): Map<LogicalTensor, Holder> {
+  const holders: [Slot, Holder][] = [
+    ...tensors.map(({ slot, stored }): [Slot, Holder] => [
+      slot,
+      { dtype: floatType(stored), value: () => stored.name },
+    ]),
+    ...packed.map((one): [Slot, Holder] => [
+      one.slot,
+      {
+        dtype: floatType(present(one.parts.scales)),
+        value: (g) => dequantized(g, one),
+        inputScale: one.parts.input?.name,
+      },
+    ]),
+  ];
+  return new Map(
+    holders.flatMap(([slot, holder]) => slot.tensors.map((tensor) => [tensor, holder] as const)),
+  );
 }
 
 const [PROFILE_BATCH, PROFILE_TOKENS] = [4, 1024];
