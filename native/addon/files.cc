@@ -1,5 +1,6 @@
 #include "addon/files.h"
 
+#include "addon/merged.h"
 #include "addon/packed.h"
 #include "quant/decode.h"
 
@@ -10,6 +11,7 @@ std::shared_ptr<const Derived> to_derived(const Napi::Object& description, size_
                                           const Kernels& kernels) {
   const std::string kind = description.Get("kind").As<Napi::String>();
   if (kind == "packed") return decoded_matrix(to_packed_layout(description), number, kernels);
+  if (kind == "merged") return make_merged(to_merge(description), number, kernels);
   throw std::invalid_argument("invalid job: no file is derived as " + kind);
 }
 

@@ -3,6 +3,7 @@
 // another.
 #pragma once
 
+#include "cpu/low_rank.h"
 #include "quant/decode_rows.h"
 #include "runtime/ops.h"
 
@@ -46,6 +47,8 @@ struct Compute {
   void (*rotate)(const Rotate& op, size_t begin, size_t end);
   void (*route)(const Route& op, size_t begin, size_t end);
   void (*combine)(const Combine& op, size_t begin, size_t end);
+
+  void (*add_low_rank)(const LowRank& op);
 };
 
 }  // namespace shardsmith

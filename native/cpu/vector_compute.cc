@@ -1,5 +1,6 @@
 // The runtime's vector kernels. CMake compiles this file once for each instruction set.
 #include "cpu/vector_attention.h"
+#include "cpu/vector_low_rank.h"
 #include "cpu/vector_matmul.h"
 #include "cpu/vector_rounding.h"
 
@@ -101,7 +102,7 @@ void combine(const Combine& op, size_t begin, size_t end) {
 }  // namespace
 
 extern const Compute compute;
-const Compute compute{kLanes,   kPanelRows, pack,        multiply, attend, normalize,
-                      activate, add,        round_input, rotate,   route,  combine};
+const Compute compute{kLanes, kPanelRows,  pack,   multiply, attend,  normalize,   activate,
+                      add,    round_input, rotate, route,    combine, add_low_rank};
 
 }  // namespace shardsmith::ISA

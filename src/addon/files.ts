@@ -2,9 +2,10 @@
 import { cached } from "../base/collections.js";
 import { isConfig } from "../base/values.js";
 import type { FileRef, LocalFile } from "../io/files.js";
+import type { Merged } from "./merged.js";
 import type { InputRounding, Packed } from "./packed.js";
 
-export type Derivation = Packed;
+export type Derivation = Packed | Merged;
 
 /**
  * A matrix that is computed from other files as it is read. It stands in for a file that holds it dense,

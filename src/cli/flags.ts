@@ -67,6 +67,7 @@ export const sourceFlags = (): Option[] =>
       addOverride,
     ),
     new Option("--assets <dir|id|file>", "take the config and the tokenizer from here"),
+    new Option("--lora <dir|id>", "merge this PEFT or Megatron-Bridge adapter into the source"),
     repeatable("--drop <glob>", "leave out stored tensors that match"),
   ]);
 

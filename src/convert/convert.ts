@@ -112,6 +112,7 @@ function protectSource(
   const inputs = [
     location.folder.path,
     ...checkpoint.folder.pathsUsed(),
+    ...(checkpoint.otherInputs ?? []),
     ...assets,
     ...[options.mapping ?? [], options.calibrate ?? []].flat(),
   ];

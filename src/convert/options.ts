@@ -36,6 +36,8 @@ export interface SourceOptions extends Supervision {
   readonly assets?: string | undefined;
   /** Globs over stored tensors' names. What matches is left out. */
   readonly drop?: readonly string[] | undefined;
+  /** A folder or a Hub id with a PEFT or Megatron-Bridge adapter, which is merged into the source. */
+  readonly lora?: string | undefined;
 }
 
 export interface TensorOptions extends SourceOptions {
@@ -96,6 +98,7 @@ export const SOURCE_RULES: Rules<SourceOptions> = {
   set: rule("an object of keys and values", isConfig),
   assets: TEXT,
   drop: rule("a list of globs", (value) => Array.isArray(value) && value.every(TEXT.accepts)),
+  lora: TEXT,
   signal: rule("an AbortSignal", (value) => value instanceof AbortSignal),
   onProgress: CALLBACK,
 };

@@ -5,7 +5,7 @@ import { globMatcher } from "../base/text.js";
 import type { Config } from "../base/values.js";
 import { readGivenAssets } from "../formats/assets.js";
 import type { Checkpoint, FormatName, Weight } from "../formats/format.js";
-import { detectFormat } from "../formats/index.js";
+import { detectFormat, withLora } from "../formats/index.js";
 import { type Location, locate } from "../io/locate.js";
 import type { Layout } from "../layout/grid.js";
 import { sizeOf } from "../layout/storage.js";
@@ -37,7 +37,7 @@ export async function openSource(source: string, options: SourceOptions, notices
     options.assets === undefined
       ? undefined
       : await readGivenAssets(await locate(options.assets, options, notices));
-  const checkpoint = await format.open({
+  const base = await format.open({
     location,
     families,
     family,
@@ -47,6 +47,8 @@ export async function openSource(source: string, options: SourceOptions, notices
     isDropped: globMatcher(options.drop ?? []),
     notices,
   });
+  const adapter = options.lora === undefined ? undefined : await locate(options.lora, options, notices);
+  const checkpoint = adapter ? await withLora(base, adapter, globMatcher(options.drop ?? []), notices) : base;
   for (const glob of options.drop ?? []) {
     const matches = globMatcher([glob]);
     if (!checkpoint.leftOut.some(({ name }) => matches(name)))

@@ -87,6 +87,8 @@ export interface Checkpoint {
   readonly weights: ReadonlyMap<LogicalTensor, Weight>;
   readonly assets: Assets;
   readonly leftOut: readonly LeftOut[];
+  /** Files that it reads besides those of `folder`. */
+  readonly otherInputs?: readonly string[] | undefined;
   /** Names a field of the spec together with the keys of the source's config that it came from. */
   readonly originOf: (field: SpecField) => string;
   /** The `--set` that makes the head a tensor of its own. */

@@ -1,8 +1,12 @@
 import { present, ShardsmithError } from "../base/errors.js";
 import type { Location } from "../io/locate.js";
-import type { Format, FormatName } from "./format.js";
+import type { Checkpoint, Format, FormatName } from "./format.js";
 import { huggingFace } from "./hf/index.js";
+import { readPeftLora } from "./hf/lora.js";
+import { LoraLedger } from "./lora.js";
+import { mergeLora } from "./lora-merge.js";
 import { megatron } from "./megatron/index.js";
+import { readBridgeLora } from "./megatron/lora.js";
 import { onnx } from "./onnx/index.js";
 import { tensorRtLlm } from "./trtllm/index.js";
 
@@ -24,4 +28,16 @@ export async function detectFormat(location: Location): Promise<Format> {
       "pytorch_model.bin or shards with an index. Megatron needs latest_checkpointed_iteration.txt, " +
       "or an iteration's folder with metadata.json or mp_rank_* in it. TensorRT-LLM needs rank0.safetensors.",
   );
+}
+
+/** `base` with the adapter at `location` merged into it. */
+export async function withLora(
+  base: Checkpoint,
+  location: Location,
+  isDropped: (name: string) => boolean,
+  notices: string[],
+): Promise<Checkpoint> {
+  const read = (await megatron.detect(location)) ? readBridgeLora : readPeftLora;
+  const ledger = new LoraLedger(base, isDropped);
+  return mergeLora(base, await read(location, ledger, notices), notices);
 }

@@ -13,7 +13,7 @@ export interface Side {
   readonly isConversion?: boolean;
 }
 
-/** `--set` and `--assets` describe A, as they describe a conversion's source. The other options describe the model. */
+/** `--set`, `--assets` and `--lora` describe A, as they describe a conversion's source. The others describe the model. */
 export async function openSides(
   a: string,
   b: string | undefined,
@@ -22,13 +22,13 @@ export async function openSides(
 ): Promise<[Side, Side?]> {
   if (b === undefined) return [{ path: a, checkpoint: (await openSource(a, options, notices)).checkpoint }];
 
-  const { iteration, set, assets, ...shared } = options;
+  const { iteration, set, assets, lora, ...shared } = options;
   const iterationIsOfA =
     iteration === undefined || (await detectFormat(await locate(a, options, []))).hasIterations;
   const [ofA, ofB]: [string[], string[]] = [[], []];
   const first = await openSource(
     a,
-    { ...shared, set, assets, iteration: iterationIsOfA ? iteration : undefined },
+    { ...shared, set, assets, lora, iteration: iterationIsOfA ? iteration : undefined },
     ofA,
   );
   const second = await openSource(b, { ...shared, iteration: iterationIsOfA ? undefined : iteration }, ofB);

@@ -17,6 +17,7 @@ const forPython312 = ["--python-version", "3.12", "--ignore-requires-python", "-
 const installs = [
   { name: "torch", options: [] },
   { name: "main", options: [] },
+  { name: "lora", options: ["--no-deps"] },
   { name: "megatron", options: [...apart("megatron"), ...forPython312] },
   { name: "modelopt", options: apart("modelopt") },
   { name: "transformers4", options: apart("transformers4") },

@@ -15,7 +15,7 @@ export interface StoredArgs {
   readonly label: string;
 }
 
-const RUN_CONFIG = "run_config.yaml";
+export const RUN_CONFIG = "run_config.yaml";
 
 /** `common` is the checkpoint's non-sharded state. */
 export async function readArgs({ folder, directory }: IterationFolder, common: Pickled): Promise<StoredArgs> {
@@ -40,17 +40,20 @@ function plainValue(value: Pickled, depth = 0): Value {
   return type instanceof Global ? String(type) : "an object";
 }
 
-async function parseRunConfig(text: string, file: string): Promise<Config> {
+export async function parseYaml(text: string, file: string): Promise<unknown> {
   const { parse } = await import("yaml");
-  let document: unknown;
   try {
-    document = parse(text, { logLevel: "error" });
+    return parse(text, { logLevel: "error" });
   } catch (error) {
     throw new ShardsmithError(
       "damaged-file",
       `${file} is not valid YAML: ${messageOf(error).split("\n")[0]}`,
     );
   }
+}
+
+export async function parseRunConfig(text: string, file: string): Promise<Config> {
+  const document = await parseYaml(text, file);
   const model = isConfig(document) ? document.model : undefined;
   if (!isConfig(model)) throw new ShardsmithError("damaged-file", `${file} has no \`model\` map.`);
   // A config with a `_builder_` keeps Megatron-Core's own fields one level down.
