@@ -2,18 +2,22 @@
 import { derivedFile } from "../addon/files.js";
 import { merged, type Update } from "../addon/merged.js";
 import { present } from "../base/errors.js";
+import { formatJson } from "../base/json.js";
 import { plural } from "../base/text.js";
 import type { Box } from "../layout/box.js";
 import { band, crop, type Matrix } from "../layout/matrix.js";
 import type { TensorExtent } from "../layout/storage.js";
+import { keysOf } from "../mapping/config.js";
+import { textConfig } from "../mapping/family.js";
 import { LogicalModel, type LogicalTensor } from "../model/roles.js";
 import { logicalAdapter } from "../runtime/adapter.js";
+import { type Assets, assetJson, CONFIG_FILE } from "./assets.js";
 import { type Checkpoint, matrixOf, type Weight } from "./format.js";
 import type { Lora } from "./lora.js";
 
 const [EMBEDDING, HEAD] = ["embedding.weight", "head.weight"];
 
-export function mergeLora(base: Checkpoint, lora: Lora, notices: string[]): Checkpoint {
+export async function mergeLora(base: Checkpoint, lora: Lora, notices: string[]): Promise<Checkpoint> {
   const { folder, overwritten, copied, updates } = lora;
   const { spec } = base.model;
   const unties = spec.tied && [EMBEDDING, HEAD].some((name) => updates.has(name) || copied.has(name));
@@ -43,6 +47,7 @@ export function mergeLora(base: Checkpoint, lora: Lora, notices: string[]): Chec
     ...base,
     model,
     weights,
+    assets: unties ? await untiedAssets(base) : base.assets,
     parts: [...base.parts, lora.part],
     leftOut: [...base.leftOut, ...lora.leftOut],
     otherInputs: [folder.path, ...folder.pathsUsed()],
@@ -51,6 +56,14 @@ export function mergeLora(base: Checkpoint, lora: Lora, notices: string[]): Chec
     openGraph: undefined,
     adapter: () => logicalAdapter(model, (tensor) => matrixOf(weights, tensor)),
   };
+}
+
+/** The config travels with formats that have one of their own, and must not contradict it. */
+async function untiedAssets({ assets, family }: Checkpoint): Promise<Assets> {
+  const config = await assetJson(assets, CONFIG_FILE);
+  const [key] = family ? keysOf(family.config, "tied") : [];
+  if (!config || key === undefined) return assets;
+  return new Map([...assets, [CONFIG_FILE, formatJson({ ...textConfig(config), [key]: false })]]);
 }
 
 /** Each replica is merged too, so that it is still compared: equal values give equal bits. */
