@@ -61,8 +61,12 @@ describe("rank 2 on grouped-query attention and grouped experts, at TP 2", () =>
       update(`block_sparse_moe.experts.${expert}.w1`, rows.slice(0, 20), a);
       update(`block_sparse_moe.experts.${expert}.w3`, rows.slice(20), a);
     }
-    const lora = await bridgeAdapter(factors);
-    expectWeights((await converted(await sharded(), { to: "hf", lora })).path, expected);
+    const [downA, downB] = [factor(2, 20, 7), factor(32, 2, 8)];
+    save("mlp.experts.experts.linear_fc2", rawFrom(downB), rawFrom(downA));
+    for (const expert of ofExperts.keys()) update(`block_sparse_moe.experts.${expert}.w2`, downB, downA);
+    const out = await converted(await sharded(), { to: "hf", lora: await bridgeAdapter(factors) });
+    expectWeights(out.path, expected);
+    expect(out.said).toContain("trained with expert tensor parallelism");
   });
 });
 

@@ -19,6 +19,7 @@ import { type BridgeConfig, readBridgeConfig } from "./lora-config.js";
 
 /** The module, and the part of it that a canonical adapter is for. */
 const FACTOR = /^(.+)\.adapter\.(?:adapter_(q|k|v|gate|up)\.)?linear_(?:in|out)\.weight$/;
+const EXPERT_FC2 = /\.experts\..*linear_fc2\.adapter\./;
 
 export async function readBridgeLora(
   location: Location,
@@ -58,6 +59,12 @@ export async function readBridgeLora(
     if (!candidate) for (const { name } of pair) ledger.addSurplus(name);
     else if (a && b) placeFactors(ledger, config, candidate, [a, b], part !== undefined);
     else ledger.report(`${stem}${a ? "out" : "in"}.weight is missing beside ${(a ?? b)?.name}.`);
+  }
+  if (config.shardsOf(true) > 1 && tensors.some(({ name }) => EXPERT_FC2.test(name))) {
+    notices.push(
+      "The experts' linear_fc2 adapters were trained with expert tensor parallelism, under which Bridge's " +
+        "ParallelLinearAdapter does not sum A·x over the ranks. B·A is merged, so check the merged model's quality.",
+    );
   }
   return ledger.close(folder, tensors, inside(".metadata"));
 }
