@@ -142,6 +142,10 @@ config:
       TensorRT-LLM's dynamic RoPE scaling is another formula, with a fixed `alpha`.
       Within the context, --set rope_scaling=null computes the same
     : rope_scaling == 'dynamic'
+    ? >-
+      TensorRT-LLM's only GELU is the tanh form, which is within 5e-4 of the exact one. To accept that, --set the
+      activation to gelu_new in a Hugging Face source, or bias_gelu_fusion=true in a Megatron one
+    : activation == 'gelu'
     Experts are written only with SwiGLU and without biases: experts > 0 && (!gated || activation != 'silu' || mlp_bias)
 
 tensors:

@@ -114,7 +114,7 @@ export class TensorRtLlmAdapter implements Adapter {
         multiply(input, (expert) =>
           present(this.ranks(layer)[slice * ep + Math.floor(expert / count)])(name, expert % count),
         );
-      const [up, gate] = ops.split(project(x, "mlp.fc"), this.spec.gated ? [width, width] : [width]);
+      const [up, gate] = ops.split(project(x, "mlp.fc"), [width, width]);
       return project(activate(gate, present(up)), "mlp.proj");
     });
   }

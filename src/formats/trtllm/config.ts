@@ -2,7 +2,7 @@
 import { range, sum } from "../../base/collections.js";
 import { refuseIfAny, ShardsmithError } from "../../base/errors.js";
 import { parseJsonObject } from "../../base/json.js";
-import { type Config, isCount, isCountList } from "../../base/values.js";
+import { type Config, isConfig, isCount, isCountList, unwrapFloat, type Value } from "../../base/values.js";
 import { readText } from "../../io/files.js";
 import type { Folder } from "../../io/folder.js";
 import { applyOverrides, valueAt } from "../../mapping/config.js";
@@ -28,7 +28,7 @@ export async function readOwnConfig(
   }
   const stored = parseJsonObject(await readText(await folder.file(CONFIG_FILE)), CONFIG_FILE);
   const mapping = await classNamed({ ...stored, ...overrides });
-  const config = applyOverrides(mapping.config, stored, overrides, CONFIG_FILE);
+  const config = withPlainNumbers(applyOverrides(mapping.config, stored, overrides, CONFIG_FILE));
   refuseIfAny(
     "unsupported",
     "Quantized TensorRT-LLM checkpoints are not read. Convert the model that this one was made from:",
@@ -37,6 +37,13 @@ export async function readOwnConfig(
       .map((key) => `${key} is ${valueAt(config, key)} in ${CONFIG_FILE}.`),
   );
   return { mapping, config };
+}
+
+/** It is never written back, so a size that some tool saved as `2.0` can be just 2. */
+function withPlainNumbers(config: Config): Config {
+  const plain = (value: Value): Value =>
+    Array.isArray(value) ? value.map(plain) : isConfig(value) ? withPlainNumbers(value) : unwrapFloat(value);
+  return Object.fromEntries(Object.entries(config).map(([key, value]) => [key, plain(value ?? null)]));
 }
 
 async function classNamed({ architecture }: Config): Promise<Mapping> {

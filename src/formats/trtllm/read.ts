@@ -1,5 +1,5 @@
 import { dtypeNamed, isFloatType } from "../../base/dtype.js";
-import { present, refuseIfAny } from "../../base/errors.js";
+import { present, ShardsmithError } from "../../base/errors.js";
 import type { Config } from "../../base/values.js";
 import type { StoredTensor } from "../../layout/storage.js";
 import { originOf, requireSpec } from "../../mapping/config.js";
@@ -26,12 +26,12 @@ export async function openTensorRtLlm(request: ReadRequest): Promise<Checkpoint>
   // The config is settled first, so that a model which cannot be converted is not downloaded.
   const { mapping, config } = await readOwnConfig(folder, request.overrides);
   const stated = requireSpec(mapping.config, config, CONFIG_FILE, notices);
-  // How TensorRT-LLM splits and adds them is not established.
-  refuseIfAny(
-    "unsupported",
-    `The model in ${CONFIG_FILE} cannot be converted:`,
-    stated.experts > 0 && stated.mlp_bias ? ["Its experts have biases."] : [],
-  );
+  if (stated.experts > 0 && (!stated.gated || stated.activation !== "silu" || stated.mlp_bias)) {
+    throw new ShardsmithError(
+      "unsupported",
+      `Experts are read only with hidden_act swiglu and without biases, and ${CONFIG_FILE} describes others.`,
+    );
+  }
   const sharding = shardingOf(config, stated);
   const ranks = await readRanks(folder, sharding.layout);
 
