@@ -1,5 +1,6 @@
 import { spawnSync } from "node:child_process";
-import { existsSync } from "node:fs";
+import { copyFileSync, existsSync, readFileSync, rmSync } from "node:fs";
+import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 
 export const inRepo = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
@@ -18,10 +19,23 @@ export const shardsmith = (...args) =>
   timed(process.execPath, "--require", inRepo("bench/peak.cjs"), inRepo("dist/cli/main.js"), ...args);
 
 /** The peers run in the environment of the interop tests. */
-export function python(script, ...args) {
-  const interpreter = inRepo(".venv/bin/python");
-  if (!existsSync(interpreter)) timed(process.execPath, inRepo("tests/interop/run.mjs"), "--setup");
-  return timed(interpreter, inRepo(`bench/${script}`), ...args);
+function interpreter() {
+  const path = inRepo(".venv/bin/python");
+  if (!existsSync(path)) timed(process.execPath, inRepo("tests/interop/run.mjs"), "--setup");
+  return path;
+}
+
+export const python = (script, ...args) => timed(interpreter(), inRepo(`bench/${script}`), ...args);
+
+/** Puts a peer that the tests do not need into a folder of its own in that environment. */
+export function installApart(name) {
+  const [pins, target] = [inRepo(`tests/interop/requirements/${name}.txt`), inRepo(`.venv/${name}`)];
+  const stamp = join(target, "pins.txt");
+  if (existsSync(stamp) && readFileSync(stamp).equals(readFileSync(pins))) return;
+  rmSync(target, { recursive: true, force: true });
+  timed(interpreter(), "-m", "pip", "install", "--quiet", "--no-deps", "--target", target, "-r", pins);
+  // Last, so that an interrupted install is never taken for a whole one.
+  copyFileSync(pins, stamp);
 }
 
 /**

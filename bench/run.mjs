@@ -3,10 +3,11 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { availableParallelism, cpus } from "node:os";
 import { join } from "node:path";
 import { benchConvert } from "./convert.mjs";
+import { benchExport } from "./export.mjs";
 import { shardsmith } from "./measure.mjs";
 import { benchVerify } from "./verify.mjs";
 
-const SUITES = { convert: benchConvert, verify: benchVerify };
+const SUITES = { convert: benchConvert, verify: benchVerify, export: benchExport };
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SUITES);
 if (!chosen.every((name) => name in SUITES)) {
   console.error(`The suites are: ${Object.keys(SUITES).join(", ")}.`);
