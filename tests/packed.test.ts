@@ -52,7 +52,7 @@ function matrixOf(file: LocalFile, rows: number, cols: number): Matrix {
   return { rows, cols, dtype: "fp32", extents: [extent] };
 }
 
-async function read(packed: Packed, box = whole(packed)) {
+async function read(packed: Packed, box = whole(packed), bufferBytes = 16 << 20) {
   const values = new Float32Array(box.rows * box.cols);
   const target = {
     ...box,
@@ -64,7 +64,7 @@ async function read(packed: Packed, box = whole(packed)) {
   const sources = matrixOf(fileOf(packed), packed.rows, packed.cols).extents;
   await transfer([{ box, from: "fp32", to: "fp32", sources, replicas: [], targets: [target] }], {
     threads: 1,
-    bufferBytes: 16 << 20,
+    bufferBytes,
     tolerateDrift: false,
     locate: () => new Uint8Array(values.buffer),
     explain: () => new Error("a fault"),
@@ -77,11 +77,13 @@ function randomBox({ rows, cols }: Packed, random: Random): Box {
   return { row, col, rows: 1 + random(rows - row), cols: 1 + random(cols - col) };
 }
 
-async function expectBoxes(packed: Packed, expected: Float32Array, count: number) {
+async function expectBoxes(packed: Packed, expected: Float32Array, count: number, bufferBytes?: number) {
   const random = seeded(2);
   for (const box of [whole(packed), ...Array.from({ length: count }, () => randomBox(packed, random))]) {
     const at = (i: number) => (box.row + Math.floor(i / box.cols)) * packed.cols + box.col + (i % box.cols);
-    const wrong = (await read(packed, box)).findIndex((value, i) => !Object.is(value, expected[at(i)]));
+    const wrong = (await read(packed, box, bufferBytes)).findIndex(
+      (value, i) => !Object.is(value, expected[at(i)]),
+    );
     expect({ box, wrong }).toEqual({ box, wrong: -1 });
   }
 }
@@ -178,6 +180,8 @@ describe.each(DEVICES)("products on $name", ({ device, env }) => {
 test.each([GPTQ, AWQ])("decodes $packing codes that take several reads", async (form) => {
   const { packed, values } = make({ ...form, rows: 531, cols: 777 });
   await expectBoxes(packed, values, 2);
+  // In little memory a tile is three rows, and they are read ahead in several stripes.
+  await expectBoxes(packed, values, 2, 30_000);
 });
 
 test.each<[string, Partial<Form>, "scales" | "global" | "columns" | "groups", number[]]>([

@@ -28,6 +28,11 @@ class Derived {
   // Fills `to`, whose rows are `pitch` floats apart. Any thread may call it. Throws Failure.
   virtual void read(FileTable& files, const Box& part, float* to, size_t pitch) const = 0;
 
+  // Whether `read_ahead` makes up for lying across its files.
+  virtual bool reads_ahead() const { return false; }
+  // A hint that this thread will read `part`, and then go on down `rest`, which begins with it.
+  virtual void read_ahead(FileTable&, const Box& /*part*/, const Box& /*rest*/) const {}
+
   // The form in which `read_packed` gives these columns, if it can.
   virtual std::optional<PackedRows> packed_rows(uint64_t /*col*/, uint64_t /*count*/) const { return {}; }
   virtual void read_packed(FileTable&, const Box& /*part*/, uint8_t* /*to*/) const {

@@ -26,8 +26,9 @@ struct TileShape {
 // Long in the direction in which the targets are contiguous, because short writes cost more than short reads.
 TileShape tile_shape(const Job& job, const Task& task, size_t capacity) {
   const auto any_transposed = [&](size_t begin, size_t end) {
-    return std::any_of(job.extents.begin() + begin, job.extents.begin() + end,
-                       [&](const Extent& extent) { return lies_across(extent, job.files); });
+    return std::any_of(job.extents.begin() + begin, job.extents.begin() + end, [&](const Extent& extent) {
+      return lies_across(extent, job.files) && !reads_ahead(extent, task.box, job.files);
+    });
   };
   const bool transposes = any_transposed(task.first_source, task.end);
   const size_t bytes = std::min(capacity, transposes ? kTransposedTileBytes : kTileBytes);

@@ -18,19 +18,10 @@ Matrix::Matrix(const Kernels& kernels, FileTable& files, uint64_t row_count, uin
   packed_ = shared_packed_rows();
 }
 
-Box Matrix::in_derived(const Extent& extent, const Box& part) const {
-  const uint64_t width = files_.files()[extent.file].derived->cols;
-  const uint64_t first = lines_of(extent, part, sizeof(float)).offset / sizeof(float);
-  return {first / width, first % width, part.rows, part.cols};
-}
-
 std::optional<PackedRows> Matrix::packed_rows_of(const Extent& extent) const {
-  const auto& derived = files_.files()[extent.file].derived;
   const Box part = extent.box.intersect(band(0, rows));
-  if (!derived || part.cols != cols || extent.col_stride != 1 || extent.row_stride != derived->cols)
-    return {};
-  const Box box = in_derived(extent, part);
-  return box.col + cols <= derived->cols ? derived->packed_rows(box.col, cols) : std::nullopt;
+  const auto box = part.cols == cols ? in_derived(extent, part, files_.files()) : std::nullopt;
+  return box ? files_.files()[extent.file].derived->packed_rows(box->col, cols) : std::nullopt;
 }
 
 // The extents must lie one above another and have one form, as the parts of a fused matrix do.
@@ -67,7 +58,7 @@ void Matrix::read_operand(const Box& rows_wanted, uint8_t* to) const {
   for (const Extent& extent : extents_) {
     const Box part = extent.box.intersect(rows_wanted);
     if (part.area() == 0) continue;
-    files_.files()[extent.file].derived->read_packed(files_, in_derived(extent, part),
+    files_.files()[extent.file].derived->read_packed(files_, *in_derived(extent, part, files_.files()),
                                                      to + (part.row - rows_wanted.row) * packed_->pitch);
   }
 }

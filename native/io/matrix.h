@@ -40,8 +40,6 @@ class Matrix {
   void read_operand(const Box& rows_wanted, uint8_t* to) const;
 
  private:
-  // Where a box lies in the derived matrix of an extent that is not transposed.
-  Box in_derived(const Extent& extent, const Box& part) const;
   std::optional<PackedRows> packed_rows_of(const Extent& extent) const;
   std::optional<PackedRows> shared_packed_rows() const;
 

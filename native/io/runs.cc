@@ -21,6 +21,20 @@ Lines lines_of(const Extent& extent, const Box& part, size_t element_size) {
                                : Lines{offset, part.rows, part.cols, row_step, col_step};
 }
 
+std::optional<Box> in_derived(const Extent& extent, const Box& part, const std::vector<File>& files) {
+  const auto& derived = files[extent.file].derived;
+  if (!derived || extent.col_stride != 1 || extent.row_stride != derived->cols || part.cols > derived->cols)
+    return {};
+  const uint64_t first = lines_of(extent, part, sizeof(float)).offset / sizeof(float);
+  return Box{first / derived->cols, first % derived->cols, part.rows, part.cols};
+}
+
+bool reads_ahead(const Extent& extent, const Box& box, const std::vector<File>& files) {
+  const Box part = extent.box.intersect(box);
+  return part.cols == box.cols && in_derived(extent, part, files) &&
+         files[extent.file].derived->reads_ahead();
+}
+
 void copy_rows(const uint8_t* from, size_t from_pitch, uint8_t* to, size_t to_pitch, size_t rows,
                size_t size) {
   for (size_t row = 0; row < rows; ++row) std::memcpy(to + row * to_pitch, from + row * from_pitch, size);

@@ -1,6 +1,8 @@
 // Moves a box between a dense matrix in memory and an extent of a file, in as few system calls as it allows.
 #pragma once
 
+#include <optional>
+
 #include "cpu/kernels.h"
 #include "io/files.h"
 #include "io/job.h"
@@ -31,6 +33,12 @@ bool is_transposed(const Extent& extent);
 bool lies_across(const Extent& extent, const std::vector<File>& files);
 
 Lines lines_of(const Extent& extent, const Box& part, size_t element_size);
+
+// Where `part` lies in the derived matrix of `extent`, if it has one and the rows of both run the same way.
+std::optional<Box> in_derived(const Extent& extent, const Box& part, const std::vector<File>& files);
+
+// True if `extent` spans the width of `box`, and low bands of it are cheap as long as they come in order.
+bool reads_ahead(const Extent& extent, const Box& box, const std::vector<File>& files);
 
 // Calls visit(file offset, offset among the packed lines, size) for each contiguous run.
 template <class Visit>

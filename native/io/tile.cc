@@ -4,6 +4,7 @@
 #include <limits>
 
 #include "cpu/crc32.h"
+#include "io/derived.h"
 
 namespace shardsmith {
 namespace {
@@ -56,6 +57,7 @@ float TileMover::move(size_t task_index, const Box& tile) {
   const Task& task = job_.tasks[task_index];
   const View view{tile_, tile, size_of(task.from)};
   for (size_t i = task.first_source; i < task.first_replica; ++i) {
+    read_ahead(task, job_.extents[i], tile);
     gather(kernels_, files_, job_.extents[i], view, staging_);
   }
   float drift = 0;
@@ -65,6 +67,16 @@ float TileMover::move(size_t task_index, const Box& tile) {
   const View result = task.from == task.to ? view : cast(task_index, view);
   for (size_t i = task.first_target; i < task.end; ++i) scatter(job_.extents[i], result);
   return drift;
+}
+
+// Tiles as wide as their task follow each other down it.
+void TileMover::read_ahead(const Task& task, const Extent& source, const Box& tile) {
+  if (tile.cols != task.box.cols || !reads_ahead(source, tile, job_.files)) return;
+  const auto from_tile = [&](uint64_t rows) {
+    return *in_derived(source, source.box.intersect({tile.row, tile.col, rows, tile.cols}), job_.files);
+  };
+  job_.files[source.file].derived->read_ahead(files_, from_tile(tile.rows),
+                                              from_tile(task.box.row + task.box.rows - tile.row));
 }
 
 void TileMover::scatter(const Extent& target, const View& view) {

@@ -20,6 +20,7 @@ class TileMover {
   float move(size_t task_index, const Box& tile);
 
  private:
+  void read_ahead(const Task& task, const Extent& source, const Box& tile);
   void scatter(const Extent& target, const View& view);
   float compare(size_t task_index, size_t replica_index, const View& view);
   View cast(size_t task_index, const View& view);

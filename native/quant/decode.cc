@@ -1,5 +1,7 @@
 #include "quant/decode.h"
 
+#include <atomic>
+
 #include "quant/decode_reader.h"
 
 namespace shardsmith {
@@ -7,6 +9,21 @@ namespace {
 
 using Gives = PackedLayout::Gives;
 using Packing = PackedLayout::Packing;
+
+// Codes that lie across their file take a read for each column or word of a band, however low it is. So they
+// are read for many bands at once: a few megabytes, and less where the bands show that memory is short.
+constexpr uint64_t kStripeBytes = 4 << 20, kStripeBands = 64;
+
+// What a thread has read ahead. It lapses with the thread's next read of codes.
+struct Stripe {
+  uint64_t owner = 0;
+  Box box;
+  CodeRows codes{};
+};
+
+thread_local Stripe stripe;
+// Owners are numbered, since a later matrix may have an earlier one's address.
+std::atomic<uint64_t> owner_count{0};
 
 class DecodedMatrix final : public Derived {
  public:
@@ -28,6 +45,16 @@ class DecodedMatrix final : public Derived {
       std::copy_n(scales + row * part.cols, part.cols, to + row * pitch);
   }
 
+  bool reads_ahead() const override { return layout_.gives != Gives::Scales && lies_across(); }
+
+  void read_ahead(FileTable& files, const Box& part, const Box& rest) const override {
+    if (in_stripe(part)) return;
+    const uint64_t fitting = kStripeBytes * 8 / code_bits(layout_.code) / part.area();
+    const uint64_t height = part.rows * std::clamp<uint64_t>(fitting, 1, kStripeBands);
+    const Box box{part.row, part.col, std::min(height, rest.rows), part.cols};
+    stripe = {owner_, box, codes_of(PackedReader(layout_, number_, kernels_, files), box)};
+  }
+
   std::optional<PackedRows> packed_rows(uint64_t col, uint64_t count) const override {
     const CodeType code = layout_.code;
     const bool plain = layout_.gives == Gives::Values && !layout_.groups && !layout_.columns &&
@@ -45,7 +72,7 @@ class DecodedMatrix final : public Derived {
     const PackedReader reader(layout_, number_, kernels_, files);
     const Box blocks = layout_.blocks_of(part);
     const float *const scales = reader.scales(blocks), *const zeros = reader.zeros(blocks);
-    const CodeRows codes = reader.codes(part);
+    const CodeRows codes = codes_of(reader, part);
     const size_t bits = code_bits(layout_.code), pitch = packed_rows(part.col, part.cols)->pitch;
     const size_t plane = blocks.cols * sizeof(float), offset = codes_offset(layout_.code, blocks.cols);
     for (size_t row = 0; row < part.rows; ++row, to += pitch) {
@@ -64,15 +91,29 @@ class DecodedMatrix final : public Derived {
     const Box blocks = layout_.blocks_of(groups ? Box{part.row, 0, part.rows, cols} : part);
     const float *const scales = reader.scales(blocks), *const zeros = reader.zeros(blocks);
     const float* const columns = reader.columns(part);
-    const CodeRows codes = reader.codes(part);
+    const CodeRows codes = codes_of(reader, part);
     const size_t head = layout_.block_cols - part.col % layout_.block_cols;
     const auto kernel = layout_.gives == Gives::Reach ? kernels_.decoders.reach : kernels_.decoders.widen;
     for (size_t row = 0; row < part.rows; ++row) {
       const size_t block = first_block(blocks, part.row + row);
       kernel({layout_.code, codes.data + row * codes.pitch, codes.first, part.cols, scales + block,
-              zeros ? zeros + block : nullptr, head, layout_.block_cols, groups, columns},
+              zeros ? zeros + block : nullptr, head, layout_.block_cols, groups, blocks.cols, columns},
              to + row * pitch);
     }
+  }
+
+  bool in_stripe(const Box& part) const {
+    return stripe.owner == owner_ && stripe.box.col == part.col &&
+           stripe.box.intersect(part).area() == part.area();
+  }
+
+  CodeRows codes_of(const PackedReader& reader, const Box& part) const {
+    if (in_stripe(part)) {
+      const auto [data, pitch, first] = stripe.codes;
+      return {data + (part.row - stripe.box.row) * pitch, pitch, first};
+    }
+    stripe = {};
+    return reader.codes(part);
   }
 
   // Where a row of the matrix starts in a dense array of `blocks`.
@@ -83,6 +124,7 @@ class DecodedMatrix final : public Derived {
   const PackedLayout layout_;
   const size_t number_;
   const Kernels& kernels_;
+  const uint64_t owner_ = ++owner_count;
 };
 
 }  // namespace

@@ -27,6 +27,7 @@ struct CodeRun {
   const float* zeros;                // Or null.
   size_t head, block_cols;           // The length of the first block, and of the others.
   const uint32_t* groups = nullptr;  // If given, the block of each code.
+  size_t group_count = 0;
   const float* columns = nullptr;
 };
 

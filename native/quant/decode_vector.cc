@@ -34,8 +34,8 @@ void decode_groups(const CodeRun run, float* to) {
   for_spans(0, run.count, [=](Span span) {
     Words groups{};
     std::memcpy(&groups, run.groups + span.at, span.count * sizeof(uint32_t));
-    const Floats zeros = run.zeros && !Reach ? look_up(run.zeros, groups) : Floats{};
-    span.set(to, (span.get(to) - zeros) * look_up(run.scales, groups));
+    const Floats zeros = run.zeros && !Reach ? look_up(run.zeros, run.group_count, groups) : Floats{};
+    span.set(to, (span.get(to) - zeros) * look_up(run.scales, run.group_count, groups));
   });
 }
 

@@ -18,7 +18,17 @@ inline Words spread_nibbles(const uint8_t* from) {
 inline Floats e2m1_magnitudes(Words codes) {
   return _mm512_permutexvar_ps((__m512i)codes, Floats{0, .5, 1, 1.5, 2, 3, 4, 6, 0, .5, 1, 1.5, 2, 3, 4, 6});
 }
-inline Floats look_up(const float* table, Words at) { return _mm512_i32gather_ps((__m512i)at, table, 4); }
+// Permuting a short table, a register at a time, is several times faster than a gather.
+inline Floats look_up(const float* table, size_t size, Words at) {
+  if (size > 16 * kLanes) return _mm512_i32gather_ps((__m512i)at, table, 4);
+  __m512 found{};
+  for (uint32_t first = 0; first < size; first += kLanes) {
+    const __m512 entries = _mm512_maskz_loadu_ps((1u << fewer(size - first, kLanes)) - 1, table + first);
+    const __mmask16 reached = _mm512_cmpge_epu32_mask((__m512i)at, _mm512_set1_epi32(first));
+    found = _mm512_mask_permutexvar_ps(found, reached, (__m512i)at, entries);
+  }
+  return found;
+}
 #elif defined(__AVX2__)
 inline __m128i load_eight(const uint8_t* from) { return _mm_cvtsi64_si128(load<int64_t>(from)); }
 inline Words spread_bytes(const uint8_t* from) { return (Words)_mm256_cvtepu8_epi32(load_eight(from)); }
@@ -29,7 +39,9 @@ inline Words spread_nibbles(const uint8_t* from) {
 inline Floats e2m1_magnitudes(Words codes) {
   return _mm256_permutevar8x32_ps(Floats{0, .5, 1, 1.5, 2, 3, 4, 6}, (__m256i)codes);
 }
-inline Floats look_up(const float* table, Words at) { return _mm256_i32gather_ps(table, (__m256i)at, 4); }
+inline Floats look_up(const float* table, size_t /*size*/, Words at) {
+  return _mm256_i32gather_ps(table, (__m256i)at, 4);
+}
 #else
 inline Words spread_bytes(const uint8_t* from) {
   return (Words)vmovl_u16(vget_low_u16(vmovl_u8(vcreate_u8(load<uint32_t>(from)))));
@@ -44,7 +56,7 @@ inline Floats e2m1_magnitudes(Words codes) {
   const Words low = codes & 7;
   return select(low < 2, (Floats)(low * 0x3f000000), (Floats)((low + 252) << 22));
 }
-inline Floats look_up(const float* table, Words at) {
+inline Floats look_up(const float* table, size_t /*size*/, Words at) {
   return Floats{table[at[0]], table[at[1]], table[at[2]], table[at[3]]};
 }
 #endif

@@ -93,7 +93,7 @@ std::vector<float> random_floats(size_t count) {
 bool decoders_agree(const Kernels& kernels) {
   for (int trial = 0; trial < 3000; ++trial) {
     const CodeType type = static_cast<CodeType>(trial % 6);
-    const size_t first = generator() % 9, count = 1 + generator() % 200, block_cols = 1 + generator() % 70;
+    const size_t first = generator() % 9, count = 1 + generator() % 300, block_cols = 1 + generator() % 70;
     const Bytes codes = random_bytes(((first + count) * code_bits(type) + 7) / 8);
     const auto scales = random_floats(count), zeros = random_floats(count), columns = random_floats(count);
     std::vector<uint32_t> groups(count);
@@ -108,6 +108,7 @@ bool decoders_agree(const Kernels& kernels) {
                       1 + generator() % block_cols,
                       block_cols,
                       maybe(groups),
+                      count,
                       maybe(columns)};
     for (const auto kernel : {&Decoders::widen, &Decoders::reach}) {
       std::vector<float> expected = random_floats(count + 16), actual = expected;
