@@ -108,6 +108,17 @@ describe("merging", () => {
     expect([ok, weights?.rounded]).toEqual([true, 28]);
   });
 
+  test("decodes a quantized base first, and comes before quantizing", async () => {
+    const quantized = (await converted(LLAMA, { to: "hf", dtype: "bf16", quantize: "int8" })).path;
+    const decoded = (await converted(quantized, { to: "hf", dtype: "fp32" })).path;
+    const { path: lora, expected } = peftAdapter(decoded, ATTENTION);
+    const merged = (await converted(quantized, { to: "hf", dtype: "fp32", lora })).path;
+    expectWeights(merged, expected);
+    expect(await refused("unsupported", quantized, { to: "hf", lora })).toContain("--dtype");
+    const again = await converted(quantized, { to: "hf", quantize: "fp8-channel", lora, verify: true });
+    expect([again.ok, again.target.dtype]).toEqual([true, "bf16"]);
+  });
+
   test("is seen by verify, inspect, generate and the iterator", async () => {
     const { path: lora, expected } = peftAdapter(LLAMA, [...ATTENTION, "lm_head"]);
     const out = (await converted(LLAMA, { to: "hf", lora })).path;

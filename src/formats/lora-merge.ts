@@ -10,6 +10,7 @@ import type { TensorExtent } from "../layout/storage.js";
 import { keysOf } from "../mapping/config.js";
 import { textConfig } from "../mapping/family.js";
 import { LogicalModel, type LogicalTensor } from "../model/roles.js";
+import { packedFilesOf } from "../quant/module.js";
 import { logicalAdapter } from "../runtime/adapter.js";
 import { type Assets, assetJson, CONFIG_FILE } from "./assets.js";
 import { type Checkpoint, matrixOf, type Weight } from "./format.js";
@@ -27,7 +28,10 @@ export async function mergeLora(base: Checkpoint, lora: Lora, notices: string[])
   const weightOf = (tensor: LogicalTensor): Weight => {
     const parameter = spec.tied && tensor.name === HEAD ? EMBEDDING : tensor.name;
     const original = present(originals.get(parameter));
-    const widenedFrom = original.widenedFrom ?? original.dtype;
+    // Codes have no float type to go back to, and the embedding shows the model's.
+    const isCoded = packedFilesOf({ extents: original.sources }).length > 0;
+    const typical = isCoded ? present(originals.get(EMBEDDING)) : original;
+    const widenedFrom = original.widenedFrom ?? typical.widenedFrom ?? typical.dtype;
     const saved = copied.get(tensor.name) ?? overwritten.get(parameter);
     const start = saved ? { ...saved, widenedFrom } : original;
     const update = updates.get(tensor.name);
@@ -51,8 +55,9 @@ export async function mergeLora(base: Checkpoint, lora: Lora, notices: string[])
     parts: [...base.parts, lora.part],
     leftOut: [...base.leftOut, ...lora.leftOut],
     otherInputs: [folder.path, ...folder.pathsUsed()],
-    // The base's own graph, and its framework's way with it, know nothing of the adapter.
+    // The base's framework, its calibration and its own graph know nothing of the adapter.
     deviations: [],
+    ranges: undefined,
     openGraph: undefined,
     adapter: () => logicalAdapter(model, (tensor) => matrixOf(weights, tensor)),
   };
