@@ -25,7 +25,10 @@ function standIn(program: string, status = 0) {
   };
 }
 
-test.each([["onnx", "trtexec"]])("--to %s prints the command that --build-engine runs", (to, program) => {
+test.each([
+  ["onnx", "trtexec"],
+  ["trtllm", "trtllm-build"],
+])("--to %s prints the command that --build-engine runs", (to, program) => {
   const { folder, env, args } = standIn(program);
   const convert = (...flags: string[]) =>
     cli(["convert", LLAMA, join(folder, AWKWARD), "--to", to, "--overwrite", ...flags], env);

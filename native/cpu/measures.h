@@ -31,10 +31,11 @@ static constexpr Rounding rounding_of(DType type) {
                             : Rounding{type == DType::BF16 ? 0x1p-8f : 0x1p-24f, 0x1p-126f};
 }
 
-// A further allowance for each pair: its `reach`, and `relative` times the larger of its magnitudes.
+// A further allowance for each pair: its `reach`, `absolute`, and `relative` times the larger of its
+// magnitudes.
 struct Slack {
   const float* reach = nullptr;  // Null for no allowance at all.
-  float relative = 0;
+  float relative = 0, absolute = 0;
 };
 
 struct Measures {

@@ -39,7 +39,8 @@ size_t count_apart(const float* a, const float* b, size_t count, Rounding of_a, 
     const float error = std::fabs(a[i] - b[i]);
     const float size = std::fmax(std::fabs(a[i]), std::fabs(b[i]));
     // Fused, as it is in vector code.
-    const float excess = slack.reach ? error - std::fma(slack.relative, size, slack.reach[i]) : error;
+    const float excess =
+        slack.reach ? error - std::fma(slack.relative, size, slack.reach[i] + slack.absolute) : error;
     apart += !(std::isfinite(error) && excess <= reach(a[i], of_a) + reach(b[i], of_b));
   }
   return apart;

@@ -43,7 +43,8 @@ size_t count_apart(const float* a, const float* b, size_t count, Rounding of_a, 
     const Floats x = span.get(a), y = span.get(b), error = magnitude(x - y);
     const Floats reach = unit_a * binade(x, of_a) + unit_b * binade(y, of_b);
     const Floats size = larger(magnitude(x), magnitude(y));
-    const Floats excess = slack.reach ? error - (slack.relative * size + span.get(slack.reach)) : error;
+    const Floats excess =
+        slack.reach ? error - (slack.relative * size + (span.get(slack.reach) + slack.absolute)) : error;
     counts -= ~((excess * kScale <= reach) & (error < kInfinity));
   });
   size_t apart = 0;

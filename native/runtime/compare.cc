@@ -55,7 +55,7 @@ Finding compare_tile(const Kernels& kernels, const Matrix& a, const Matrix& b, c
     const float* const x = widened(kernels, tile_a, a.type, at, count, spare_a);
     const float* const y = widened(kernels, tile_b, b.type, at, count, spare_b);
     const auto apart = [&](size_t from, size_t n) {
-      const Slack slack{reach ? reach + at + from : nullptr, allowed.relative};
+      const Slack slack{reach ? reach + at + from : nullptr, allowed.relative, allowed.absolute};
       return kernels.measures.count_apart(x + from, y + from, n, allowed.of_a, allowed.of_b, slack);
     };
     merge(found.difference, kernels.measures.difference(x, y, count));

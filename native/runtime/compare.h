@@ -6,12 +6,12 @@
 
 namespace shardsmith {
 
-// How far two elements may differ: by both roundings, by their elements of the `reaches`, and by `relative`
-// times the larger magnitude.
+// How far two elements may differ: by both roundings, by their elements of the `reaches`, by `absolute`, and
+// by `relative` times the larger magnitude.
 struct Allowance {
   Rounding of_a, of_b;
   std::vector<MatrixPtr> reaches;
-  float relative;
+  float relative, absolute;
 };
 
 // Returns the fields of `COMPARISON_FIELDS` in src/addon/session.ts. Throws Failure.

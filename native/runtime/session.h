@@ -90,7 +90,8 @@ class Session {
   ReadoutPtr count_flips(RoutingPtr a, RoutingPtr b);
   // Values may differ by the rounding to the types given and by the slack of an `Allowance`, and no more.
   ReadoutPtr compare(MatrixPtr a, MatrixPtr b, std::optional<DType> a_rounded_to,
-                     std::optional<DType> b_rounded_to, std::vector<MatrixPtr> reaches, float relative);
+                     std::optional<DType> b_rounded_to, std::vector<MatrixPtr> reaches, float relative,
+                     float absolute);
 
  private:
   struct Step {

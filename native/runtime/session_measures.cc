@@ -61,15 +61,16 @@ ReadoutPtr Session::count_flips(RoutingPtr a, RoutingPtr b) {
 }
 
 ReadoutPtr Session::compare(MatrixPtr a, MatrixPtr b, std::optional<DType> a_rounded_to,
-                            std::optional<DType> b_rounded_to, std::vector<MatrixPtr> reaches,
-                            float relative) {
+                            std::optional<DType> b_rounded_to, std::vector<MatrixPtr> reaches, float relative,
+                            float absolute) {
   require(a->rows == b->rows && a->cols == b->cols, "matrices of different shapes are compared");
   for (const MatrixPtr& reach : reaches) {
     require(reach->rows == a->rows && reach->cols == a->cols, "a reach does not fit its matrix");
   }
-  require(relative == 0 || !reaches.empty(), "a slack has no reach");
+  require(relative + absolute == 0 || !reaches.empty(), "a slack has no reach");
   const auto rounding = [](std::optional<DType> type) { return type ? rounding_of(*type) : kExact; };
-  const Allowance allowed{rounding(a_rounded_to), rounding(b_rounded_to), std::move(reaches), relative};
+  const Allowance allowed{rounding(a_rounded_to), rounding(b_rounded_to), std::move(reaches), relative,
+                          absolute};
   return record_readout([=] { return compare_matrices(kernels_, workers_, *a, *b, allowed); },
                         a->bytes() + b->bytes());
 }

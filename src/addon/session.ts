@@ -41,10 +41,11 @@ const COMPARISON_FIELDS = [...DIFFERENCE_FIELDS, "apart", "first", "firstA", "fi
 export type Tally = Readonly<Record<(typeof TALLY_FIELDS)[number], number>>;
 export type Comparison = Readonly<Record<(typeof COMPARISON_FIELDS)[number], number>>;
 
-/** Two elements may differ by the sum of theirs in `reaches`, plus `relative` times the larger magnitude. */
+/** Two elements may differ by the sum of theirs in `reaches`, `absolute`, and `relative` times their size. */
 export interface Slack {
   readonly reaches: readonly Matrix[];
   readonly relative: number;
+  readonly absolute?: number;
 }
 
 export interface SessionOptions {
@@ -131,6 +132,7 @@ export class Session {
       typeB,
       reaches,
       slack.relative,
+      slack.absolute ?? 0,
     );
     return this.named(COMPARISON_FIELDS, readout);
   }

@@ -95,5 +95,6 @@ export interface NativeSession extends Steps {
     bRoundedTo: number | undefined,
     reaches: MatrixId[],
     relative: number,
+    absolute: number,
   ): ReadoutId;
 }

@@ -1,8 +1,11 @@
 // How far two stored values of one weight may lie apart.
+import type { Code, ScaleType } from "../addon/packed.js";
 import type { Comparison, Later, Matrix, Session } from "../addon/session.js";
+import { sum } from "../base/collections.js";
 import type { FloatType } from "../base/dtype.js";
+import { readNumberNow } from "../io/numbers.js";
 import { sameEncoding } from "../quant/convention.js";
-import { packedFilesOf, reachOf } from "../quant/module.js";
+import { type PackedFile, packedFilesOf, reachOf } from "../quant/module.js";
 import { UNIT_ROUNDOFF } from "./tolerance.js";
 
 /** An encoder rounds the weight, its scale and their quotient to the model's type before it picks a code. */
@@ -22,6 +25,33 @@ export function comparer(session: Session, precisions: readonly FloatType[]): Co
     const isOneEncoding = fileA && fileB && sameEncoding(fileA.module.convention, fileB.module.convention);
     const reaches = (isOneEncoding ? [b] : [a, b]).flatMap((matrix) => reachOf(matrix) ?? []);
     const roundoff = Math.max(...[...precisions, a.dtype, b.dtype].map((dtype) => UNIT_ROUNDOFF[dtype]));
-    return session.compare(a, b, [], { reaches, relative: ROUNDINGS_BEFORE_A_CODE * roundoff });
+    const absolute =
+      reaches.length === 0
+        ? 0
+        : sum([a, b].map((matrix) => Math.max(0, ...packedFilesOf(matrix).map(clipping))));
+    return session.compare(a, b, [], {
+      reaches,
+      absolute,
+      relative: reaches.length > 0 ? ROUNDINGS_BEFORE_A_CODE * roundoff : 0,
+    });
   };
+}
+
+/** Half the smallest step of the types of scale that real blocks can reach the bottom of. */
+const SCALE_FLOORS: Partial<Record<ScaleType, number>> = { fp8_e4m3: 2 ** -10, fp16: 2 ** -25 };
+const LARGEST_CODES: Readonly<Record<Code, number>> = {
+  e4m3: 448,
+  e2m1: 6,
+  int8: 128,
+  uint8: 255,
+  int4: 8,
+  uint4: 15,
+};
+
+/** A subnormal scale can be rounded down by a third, and then the largest values of its block are clipped. */
+function clipping({ derivation: { code, scales, global } }: PackedFile): number {
+  const value = global ? readNumberNow(global.file, global.offset, global.dtype) : 1;
+  const factor = Math.abs(global?.divides ? 1 / value : value);
+  // One that is not finite is refused by name when the values are read.
+  return Number.isFinite(factor) ? LARGEST_CODES[code] * (SCALE_FLOORS[scales.dtype] ?? 0) * factor : 0;
 }
