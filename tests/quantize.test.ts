@@ -9,7 +9,7 @@ import { noisyModel, optionsFor, quantized, SCHEMES, textFile } from "./support/
 import { cli, converted, refused } from "./support/run.js";
 import { remade } from "./support/verify.js";
 
-const valueOf = (folder: string, name: string) => floatsOf(weightsOf(folder)[name].data)[0];
+const scalarOf = (folder: string, name: string) => floatsOf(weightsOf(folder)[name].data)[0];
 const amaxOf = (folder: string, ...names: string[]) =>
   Math.max(...names.flatMap((name) => floatsOf(weightsOf(folder)[name].data).map(Math.abs)));
 const expert = (e: number, part: string) => `model.layers.1.block_sparse_moe.experts.${e}.${part}`;
@@ -78,7 +78,7 @@ test("Q, K and V share a scale, as do gate and up, and each expert has its own",
     [expert(1, "w2")],
   ]) {
     const scale = Math.fround(amaxOf(source, ...group.map((name) => `${name}.weight`)) / 448);
-    expect(group.map((name) => valueOf(path, `${name}.weight_scale`))).toEqual(group.map(() => scale));
+    expect(group.map((name) => scalarOf(path, `${name}.weight_scale`))).toEqual(group.map(() => scale));
   }
 });
 
@@ -147,17 +147,17 @@ describe("calibration", () => {
       [5, [1, 50, 2, 60, 3]],
     ]) {
       const path = await quantized(source, "fp8", { calibrate, calibrateTokens });
-      expect(448 * valueOf(path, QKV_INPUT)).toBeCloseTo(firstRange(source, seen), 4);
+      expect(448 * scalarOf(path, QKV_INPUT)).toBeCloseTo(firstRange(source, seen), 4);
     }
   });
 
   test("an expert that saw no token has its layer's range, and the cache has its own", async () => {
     const path = await quantized(noisyModel({ experts: 4 }), "nvfp4", { calibrate: ids([7]) });
-    const scales = [0, 1, 2, 3].map((e) => valueOf(path, expert(e, "w2.input_scale")));
+    const scales = [0, 1, 2, 3].map((e) => scalarOf(path, expert(e, "w2.input_scale")));
     expect([
       new Set(scales).size,
       scales[0] > 0,
-      valueOf(path, "model.layers.1.self_attn.k_proj.k_scale") > 0,
+      scalarOf(path, "model.layers.1.self_attn.k_proj.k_scale") > 0,
     ]).toEqual([1, true, true]);
     expect(readJson(path, "hf_quant_config.json").quantization).toMatchObject({
       quant_algo: "NVFP4",
@@ -236,7 +236,7 @@ describe("calibration", () => {
           expert(0, "w2.input_scale"),
           expert(3, "w3.input_scale"),
           "model.layers.0.self_attn.v_proj.v_scale",
-        ].map((name) => valueOf(result.path, name)),
+        ].map((name) => scalarOf(result.path, name)),
       ).toEqual([
         300 + last("qkv.input"),
         700 + last("fc2.input"),

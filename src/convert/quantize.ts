@@ -2,7 +2,7 @@
 import type { EncodeTarget, Encoding, ScaleType } from "../addon/packed.js";
 import type { Later, Matrix, Session } from "../addon/session.js";
 import { append, groupBy } from "../base/collections.js";
-import { present } from "../base/errors.js";
+import { present, ShardsmithError } from "../base/errors.js";
 import { matrixOf } from "../formats/format.js";
 import type { FileRef } from "../io/files.js";
 import { stackRows } from "../layout/matrix.js";
@@ -73,7 +73,10 @@ export async function quantize(
       later: session.encode(source, encoding, unit.targets, locate),
     };
   });
-  await session.run(options, "quantize");
+  await session.run(options, "quantize").catch(async (error) => {
+    const isAboutValues = error instanceof ShardsmithError && error.code === "bad-input";
+    throw (isAboutValues && (await unfitTensor(session, plan, units, options))) || error;
+  });
   return {
     values,
     errors: errors.map(({ tensor, later }) => ({
@@ -82,6 +85,28 @@ export async function quantize(
     })),
   };
 }
+
+/** The encoder knows files and not tensors, so the one that stopped it is looked for. */
+async function unfitTensor(
+  session: Session,
+  { source, dtype }: Plan,
+  units: readonly Unit[],
+  options: WriteOptions,
+): Promise<Error | undefined> {
+  const peaks = units
+    .flatMap(({ tensors }) => tensors)
+    .map((tensor) => ({ tensor, peak: session.largest(matrixOf(source.weights, tensor)) }));
+  await session.run(options, "measure");
+  const found = peaks.find(({ peak }) => !(peak() < (dtype === "fp16" ? FP16_OVERFLOW : Infinity)));
+  if (!found) return undefined;
+  const { stored, file } = present(source.weights.get(found.tensor)?.sources[0]);
+  const subject = `${stored.name} in ${file.name} (${found.tensor.name}) holds ${found.peak()}`;
+  return Number.isFinite(found.peak())
+    ? new ShardsmithError("cast-overflow", `${subject}, which overflows fp16. Use --dtype bf16 or fp32.`)
+    : new ShardsmithError("bad-input", `${subject}, which cannot be quantized.`);
+}
+
+const FP16_OVERFLOW = 65_520;
 
 function encodingOf(
   { recipe, code, packing, block, scales }: Convention,

@@ -24,21 +24,19 @@ export function comparer(session: Session, precisions: readonly FloatType[]): Co
     // With both reaches, one encoding could differ from itself by a whole code.
     const isOneEncoding = fileA && fileB && sameEncoding(fileA.module.convention, fileB.module.convention);
     const reaches = (isOneEncoding ? [b] : [a, b]).flatMap((matrix) => reachOf(matrix) ?? []);
-    const roundoff = Math.max(...[...precisions, a.dtype, b.dtype].map((dtype) => UNIT_ROUNDOFF[dtype]));
-    const absolute =
-      reaches.length === 0
-        ? 0
-        : sum([a, b].map((matrix) => Math.max(0, ...packedFilesOf(matrix).map(clipping))));
+    if (reaches.length === 0) return session.compare(a, b);
+    const types = [...precisions, a.dtype, b.dtype];
+    const clipped = sum([a, b].map((matrix) => Math.max(0, ...packedFilesOf(matrix).map(clipping))));
     return session.compare(a, b, [], {
       reaches,
-      absolute,
-      relative: reaches.length > 0 ? ROUNDINGS_BEFORE_A_CODE * roundoff : 0,
+      relative: ROUNDINGS_BEFORE_A_CODE * Math.max(...types.map((dtype) => UNIT_ROUNDOFF[dtype])),
+      absolute: clipped + Math.max(...types.map((dtype) => FLOORS[dtype] ?? 0)),
     });
   };
 }
 
-/** Half the smallest step of the types of scale that real blocks can reach the bottom of. */
-const SCALE_FLOORS: Partial<Record<ScaleType, number>> = { fp8_e4m3: 2 ** -10, fp16: 2 ** -25 };
+/** Half the smallest step of the types whose subnormals real weights and scales reach. */
+const FLOORS: Partial<Record<ScaleType, number>> = { fp8_e4m3: 2 ** -10, fp16: 2 ** -25 };
 const LARGEST_CODES: Readonly<Record<Code, number>> = {
   e4m3: 448,
   e2m1: 6,
@@ -53,5 +51,5 @@ function clipping({ derivation: { code, scales, global } }: PackedFile): number 
   const value = global ? readNumberNow(global.file, global.offset, global.dtype) : 1;
   const factor = Math.abs(global?.divides ? 1 / value : value);
   // One that is not finite is refused by name when the values are read.
-  return Number.isFinite(factor) ? LARGEST_CODES[code] * (SCALE_FLOORS[scales.dtype] ?? 0) * factor : 0;
+  return Number.isFinite(factor) ? LARGEST_CODES[code] * (FLOORS[scales.dtype] ?? 0) * factor : 0;
 }
