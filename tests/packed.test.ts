@@ -160,6 +160,7 @@ describe.each(DEVICES)("products on $name", ({ device, env }) => {
     "INT8 with zeros",
     "NVFP4",
     "row pairs with columns",
+    "GPTQ",
     "GPTQ with activation order",
     "GPTQ in 8 bits",
     "AWQ",

@@ -34,7 +34,9 @@ class Derived {
   virtual void read_ahead(FileTable&, const Box& /*part*/, const Box& /*rest*/) const {}
 
   // The form in which `read_packed` gives these columns, if it can.
-  virtual std::optional<PackedRows> packed_rows(uint64_t /*col*/, uint64_t /*count*/) const { return {}; }
+  virtual std::optional<PackedRows> packed_rows(FileTable&, uint64_t /*col*/, uint64_t /*count*/) const {
+    return {};
+  }
   virtual void read_packed(FileTable&, const Box& /*part*/, uint8_t* /*to*/) const {
     throw std::logic_error("a derived matrix has no packed rows");
   }

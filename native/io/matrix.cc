@@ -21,7 +21,7 @@ Matrix::Matrix(const Kernels& kernels, FileTable& files, uint64_t row_count, uin
 std::optional<PackedRows> Matrix::packed_rows_of(const Extent& extent) const {
   const Box part = extent.box.intersect(band(0, rows));
   const auto box = part.cols == cols ? in_derived(extent, part, files_.files()) : std::nullopt;
-  return box ? files_.files()[extent.file].derived->packed_rows(box->col, cols) : std::nullopt;
+  return box ? files_.files()[extent.file].derived->packed_rows(files_, box->col, cols) : std::nullopt;
 }
 
 // The extents must lie one above another and have one form, as the parts of a fused matrix do.

@@ -55,17 +55,15 @@ class DecodedMatrix final : public Derived {
     stripe = {owner_, box, codes_of(PackedReader(layout_, number_, kernels_, files), box)};
   }
 
-  std::optional<PackedRows> packed_rows(uint64_t col, uint64_t count) const override {
+  std::optional<PackedRows> packed_rows(FileTable& files, uint64_t col, uint64_t count) const override {
     const CodeType code = layout_.code;
-    const bool plain = layout_.gives == Gives::Values && !layout_.groups && !layout_.columns &&
+    const bool plain = layout_.gives == Gives::Values && !layout_.columns &&
                        (is_integer(code) || (!layout_.zeros && layout_.zero == 0));
     const uint64_t blocks = layout_.blocks_of({0, col, 1, count}).cols;
     const bool aligned =
         blocks == 1 || (col % layout_.block_cols == 0 && layout_.block_cols % kBlockUnit == 0);
     if (!plain || !aligned || col * code_bits(code) % 8 != 0 || count > INT32_MAX) return {};
-    const uint32_t block_cols = blocks == 1 ? blocks_in(count, kBlockUnit) * kBlockUnit : layout_.block_cols;
-    const uint32_t pitch = codes_offset(code, blocks) + 4 * blocks_in(count * code_bits(code), 32);
-    return PackedRows{code, block_cols, pitch};
+    return groups_are_blocks(files, col, count) ? std::optional(form_of(count, blocks)) : std::nullopt;
   }
 
   void read_packed(FileTable& files, const Box& part, uint8_t* to) const override {
@@ -73,7 +71,7 @@ class DecodedMatrix final : public Derived {
     const Box blocks = layout_.blocks_of(part);
     const float *const scales = reader.scales(blocks), *const zeros = reader.zeros(blocks);
     const CodeRows codes = codes_of(reader, part);
-    const size_t bits = code_bits(layout_.code), pitch = packed_rows(part.col, part.cols)->pitch;
+    const size_t bits = code_bits(layout_.code), pitch = form_of(part.cols, blocks.cols).pitch;
     const size_t plane = blocks.cols * sizeof(float), offset = codes_offset(layout_.code, blocks.cols);
     for (size_t row = 0; row < part.rows; ++row, to += pitch) {
       const size_t block = first_block(blocks, part.row + row);
@@ -100,6 +98,20 @@ class DecodedMatrix final : public Derived {
               zeros ? zeros + block : nullptr, head, layout_.block_cols, groups, blocks.cols, columns},
              to + row * pitch);
     }
+  }
+
+  // GPTQ stores groups even without activation order.
+  bool groups_are_blocks(FileTable& files, uint64_t col, uint64_t count) const try {
+    return !PackedReader(layout_, number_, kernels_, files).groups({0, col, 1, count});
+  } catch (const Failure&) {
+    return false;  // Reading the matrix will report it.
+  }
+
+  PackedRows form_of(uint64_t count, uint64_t blocks) const {
+    const CodeType code = layout_.code;
+    const uint32_t block_cols = blocks == 1 ? blocks_in(count, kBlockUnit) * kBlockUnit : layout_.block_cols;
+    const uint32_t pitch = codes_offset(code, blocks) + 4 * blocks_in(count * code_bits(code), 32);
+    return {code, block_cols, pitch};
   }
 
   bool in_stripe(const Box& part) const {

@@ -29,6 +29,15 @@ MatrixPtr PackedSample::make(size_t rows, size_t cols, bool reused, std::mt19937
   for (size_t i = 0; i < blocks; ++i)
     store_element(memory.data(), i, DType::F32, (1 + random() % 99) / (99 * largest));
 
+  if (packing == Layout::Packing::Gptq) {
+    layout.groups = {file, memory.size()};
+    memory.resize(memory.size() + cols * sizeof(uint32_t));
+    for (size_t col = 0; col < cols; ++col) {
+      const uint32_t group = col / block_cols;
+      std::memcpy(&memory[layout.groups->offset + col * sizeof group], &group, sizeof group);
+    }
+  }
+
   files.add({"", memory.data(), memory.size(), false});
   const auto derived = decoded_matrix(layout, file + 1, scalar::kernels);
   derived->validate(files.files());
