@@ -49,11 +49,13 @@ function describeSide({
 function describeQuantization({
   scheme,
   carried,
+  atLoad,
   share,
   ranges,
   calibrationTokens,
   worst,
 }: NonNullable<ConvertResult["quantization"]>): string[] {
+  if (atLoad) return [`${formatShare(share)} of the weights become ${scheme} when the engine loads them.`];
   const origin =
     ranges === "calibrated"
       ? `, with ranges from ${plural(calibrationTokens, "token")}`
@@ -71,7 +73,7 @@ export function describeConversion(result: ConvertResult, seconds: number): stri
   const { source, target, files, dryRun, verification } = result;
   const total = `${plural(files.length, "file")}, ${formatBytes(result.bytes)}`;
   return [
-    `${source.family ?? "Model"}, ${plural(source.parameters, "parameter")}: ${describeSide(source)} → ${describeSide({ ...target, quantization: result.quantization?.scheme ?? null })}`,
+    `${source.family ?? "Model"}, ${plural(source.parameters, "parameter")}: ${describeSide(source)} → ${describeSide({ ...target, quantization: result.quantization?.atLoad ? null : (result.quantization?.scheme ?? null) })}`,
     ...(dryRun
       ? table(
           files.map(({ name, bytes }) => [name, formatBytes(bytes)]),

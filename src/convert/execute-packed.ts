@@ -18,6 +18,8 @@ export interface QuantizationReport {
   readonly scheme: string;
   /** The source's codes and scales are copied, and none is computed. */
   readonly carried: boolean;
+  /** The files hold float weights, and the engine's loader quantizes this share of them. */
+  readonly atLoad: boolean;
   /** Of the parameters. */
   readonly share: number;
   /** Where the activations' ranges come from, if the output has any. */
@@ -50,6 +52,7 @@ export async function preparePacked(
   const report = {
     scheme: request.scheme ?? schemesOf(present(source.quantization)),
     carried: !request.scheme,
+    atLoad: Boolean(output.quantizesAtLoad),
     share:
       sum(
         source.model
@@ -66,6 +69,7 @@ export async function preparePacked(
     calibrationTokens: tokenCount(sequences),
     worst: [],
   } as const;
+  if (report.atLoad) return { report, run: async () => ({ patches: [], worst: [] }) };
   if (request.scheme)
     return {
       report,

@@ -104,7 +104,8 @@ export function tasksOf(plan: Plan): TensorTask[] {
   return [...plan.source.weights].flatMap(([tensor, { replicas }]) => {
     const whole = { row: 0, col: 0, rows: tensor.rows, cols: tensor.cols };
     // A quantized tensor is written apart, but its copies are compared here like any other's.
-    if (plan.quantize?.covers(tensor)) return replicas.length > 0 ? taskFor(plan, tensor, whole, []) : [];
+    if (plan.quantize?.covers(tensor) && !plan.output.quantizesAtLoad)
+      return replicas.length > 0 ? taskFor(plan, tensor, whole, []) : [];
     const extents = targets.get(tensor) ?? [];
     if (sum(separateReplicas(extents).originals.map(area)) !== area(whole)) {
       throw new ShardsmithError(

@@ -167,6 +167,8 @@ export interface Output {
   readonly tensors: readonly PlannedTensor[];
   readonly packed?: readonly PackedSlot[];
   readonly cacheScales?: readonly CacheScale[];
+  /** What was to be quantized is among `tensors`, and the engine's loader quantizes it. */
+  readonly quantizesAtLoad?: boolean;
   /** Stored tensors that keep their bytes. */
   readonly copies?: readonly { readonly from: StoredTensor; readonly to: StoredTensor<OutputFile> }[];
   /** The file that holds the framework's flags for the model. */

@@ -29,6 +29,7 @@ export function chooseConvention(
   }
   const stored = present(source.quantization);
   const holds = (convention: Convention): boolean =>
+    !convention.atLoad &&
     stored.modules.every(
       ({ convention: own, parts }) =>
         sameEncoding(own, convention) &&
@@ -71,7 +72,8 @@ export function packSlots(
   convention: Convention | undefined,
   request: WriteRequest,
 ): Packing {
-  const packs = (slot: Slot): boolean => convention !== undefined && isPacked(slot, request);
+  const packs = (slot: Slot): boolean =>
+    convention !== undefined && !convention.atLoad && isPacked(slot, request);
   const [plain, packed] = [slots.filter((slot) => !packs(slot)), slots.filter(packs)];
   if (convention) refuseMisfits(packed, convention, request);
   const floats = new Map(headersOf(plain, request.dtypeOf).map((header) => [header.name, header]));

@@ -43,6 +43,8 @@ export interface Convention {
   readonly size?: Part;
   /** Its method moves weights on purpose, so they are not the nearest codes to the original's. */
   readonly calibrated?: boolean;
+  /** The files hold float weights, and the engine's loader makes these codes from them. */
+  readonly atLoad?: boolean;
   /** Absent if it is only read. */
   readonly recipe?: Recipe;
 }
