@@ -176,8 +176,13 @@ describe("faults fail verify", () => {
 
 describe("refusals", () => {
   test.each<[string, ErrorCode, object, string]>([
-    ["llama", "unsupported", { quantization: { quant_algo: "W4A16_AWQ" } }, "quant_algo is W4A16_AWQ"],
-    ["llama", "unsupported", { quantization: { kv_cache_quant_algo: "FP8" } }, "kv_cache_quant_algo is FP8"],
+    ["llama", "unsupported", { quantization: { quant_algo: "W4A8_AWQ" } }, "quant_algo is W4A8_AWQ"],
+    [
+      "llama",
+      "unsupported",
+      { quantization: { kv_cache_quant_algo: "INT8" } },
+      "kv_cache_quant_algo is INT8",
+    ],
     ["llama", "unsupported", { architecture: "GemmaForCausalLM" }, "GemmaForCausalLM, which is not read"],
     ["llama", "bad-config", { architecture: undefined }, "names no architecture"],
     ["llama", "bad-config", { attention_multiplier: 0.5 }, "attention_multiplier is 0.5"],

@@ -1,5 +1,6 @@
 # The checkpoint that `trtllm-build` reads, in TensorRT-LLM 1.2 and older. Each of its model classes extends this.
-# Variables: tp, pp, ep, etp, embedding_split ('rows', 'columns' or null); for the config also dtype and router_dtype.
+# Variables: tp, pp, ep, etp, embedding_split ('rows', 'columns' or null); for the config also dtype, router_dtype,
+# quant_algo, kv_cache_quant_algo, group_size and exclude_modules.
 config:
   keys:
     num_hidden_layers: layers
@@ -74,8 +75,10 @@ config:
     mapping.pp_size: pp
     mapping.moe_tp_size: "experts ? etp : omit"
     mapping.moe_ep_size: "experts ? ep : omit"
-    quantization.quant_algo: null
-    quantization.kv_cache_quant_algo: null
+    quantization.quant_algo: quant_algo
+    quantization.kv_cache_quant_algo: kv_cache_quant_algo
+    quantization.group_size: group_size ?? omit
+    quantization.exclude_modules: exclude_modules ?? omit
     use_parallel_embedding: embedding_split != null
     embedding_sharding_dim: "embedding_split == 'columns' ? 1 : 0"
 
@@ -188,7 +191,8 @@ tensors:
     - { parts: [experts.down], split: { axis: in, over: etp } }
   transformer.layers.{l}.mlp.router: { parts: [router], dtype: fp32 }
 
-# A model that saves itself includes its RoPE tables.
+# A model that saves itself includes its RoPE tables, and what the loader derives from a scale.
 leave_out:
   "*embed_positions*": cached buffer
   "*rotary_inv_freq*": cached buffer
+  "*.kv_cache_rcp_scaling_factor": cached buffer

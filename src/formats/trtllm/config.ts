@@ -29,13 +29,6 @@ export async function readOwnConfig(
   const stored = parseJsonObject(await readText(await folder.file(CONFIG_FILE)), CONFIG_FILE);
   const mapping = await classNamed({ ...stored, ...overrides });
   const config = withPlainNumbers(applyOverrides(mapping.config, stored, overrides, CONFIG_FILE));
-  refuseIfAny(
-    "unsupported",
-    "Quantized TensorRT-LLM checkpoints are not read. Convert the model that this one was made from:",
-    ["quantization.quant_algo", "quantization.kv_cache_quant_algo"]
-      .filter((key) => (valueAt(config, key) ?? "NO_QUANT") !== "NO_QUANT")
-      .map((key) => `${key} is ${valueAt(config, key)} in ${CONFIG_FILE}.`),
-  );
   return { mapping, config };
 }
 

@@ -10,6 +10,7 @@ import {
   sizesThatWork,
   tensorSplitProblems,
 } from "../../layout/grid.js";
+import type { Slot } from "../../layout/placement.js";
 import type { Site } from "../../mapping/slots.js";
 import type { ModelSpec } from "../../model/spec.js";
 
@@ -19,6 +20,11 @@ export interface Sharding {
   readonly stages: readonly number[];
   /** Null where every rank of the first stage has the whole embedding. */
   readonly embeddingSplit: "rows" | "columns" | null;
+}
+
+export interface RankSlots {
+  readonly site: Site;
+  readonly slots: readonly Slot[];
 }
 
 /** The first stages take the layers that are left over. */

@@ -13,6 +13,7 @@ import { TensorRtLlmAdapter } from "./adapter.js";
 import { readOwnConfig, routersOf, shardingOf } from "./config.js";
 import { deviationsOf, fixedEpsilon, windowNotices } from "./deviations.js";
 import { RANK_FILE, rankFile, readRanks } from "./files.js";
+import { schemeOf, unpackRanks } from "./quant-read.js";
 import { sitesOf } from "./ranks.js";
 
 const TIE_KEY = "tie_word_embeddings";
@@ -33,7 +34,9 @@ export async function openTensorRtLlm(request: ReadRequest): Promise<Checkpoint>
     );
   }
   const sharding = shardingOf(config, stated);
-  const ranks = await readRanks(folder, sharding.layout);
+  const scheme = schemeOf(config, notices);
+  const stored = await readRanks(folder, sharding.layout);
+  const { ranks, quantization } = unpackRanks(stored, sharding, scheme, request.isDropped);
 
   const assets = await gatherAssets(request);
   const declared = await readDeclared(assets, request);
@@ -76,6 +79,7 @@ export async function openTensorRtLlm(request: ReadRequest): Promise<Checkpoint>
     originOf: (field) => originOf(mapping.config, field),
     untieHint: `--set ${TIE_KEY}=false`,
     mayBePadded: false,
+    quantization,
     deviations: deviationsOf(mapping, spec),
     adapter: (deviate = true) =>
       new TensorRtLlmAdapter(spec, ranks, config, {

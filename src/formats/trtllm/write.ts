@@ -8,18 +8,22 @@ import { abridge } from "../../base/text.js";
 import { type OutputFile, wholeFile } from "../../containers/output.js";
 import { layOutSafetensors } from "../../containers/safetensors.js";
 import type { Layout } from "../../layout/grid.js";
-import type { Slot } from "../../layout/placement.js";
 import { obstacles, writeConfig } from "../../mapping/config.js";
 import { matchingFamily, nearestFamily } from "../../mapping/family.js";
 import { slotsToWrite } from "../../mapping/slots.js";
 import type { ModelSpec } from "../../model/spec.js";
+import type { Convention } from "../../quant/convention.js";
+import type { PackedSlot } from "../../quant/pack.js";
 import { ASSET_FOLDER, assetFiles, CONFIG_FILE } from "../assets.js";
-import { headersOf, type Output, type PlannedTensor, type WriteRequest } from "../format.js";
-import { chooseConvention } from "../packer.js";
+import type { CacheScale, Output, PlannedTensor, WriteRequest } from "../format.js";
+import { packSlots } from "../packer.js";
 import { modelClasses, routersOf } from "./config.js";
+import { cacheScaleName } from "./conventions.js";
 import { deviationsOf, windowNotices } from "./deviations.js";
 import { rankFile } from "./files.js";
-import { evenStages, layoutProblems, type Sharding, sitesOf, variablesOf } from "./ranks.js";
+import { refuseOddSizes } from "./quant-sizes.js";
+import { conventionFor, hasCacheScales, quantizationNotices, quantizationVariables } from "./quant-write.js";
+import { evenStages, layoutProblems, type RankSlots, type Sharding, sitesOf, variablesOf } from "./ranks.js";
 
 const VERSIONS =
   "These rank files are for TensorRT-LLM 1.2 and older. From 1.3 on it has no engine step and loads a " +
@@ -28,7 +32,7 @@ const VERSIONS =
 export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> {
   const { source, layout, mainDtype, notices } = request;
   const { spec } = source.model;
-  chooseConvention("trtllm", {}, request);
+  const convention = conventionFor(request);
   const classes = await modelClasses();
   const mapping = matchingFamily(classes, spec) ?? nearestFamily(classes, spec);
   const sharding: Sharding = {
@@ -48,16 +52,22 @@ export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> 
     );
   }
 
+  // The loader shares a tied head only in some layouts, so it is always written.
+  const contents = sitesOf(spec, sharding, true).map((site) => ({
+    site,
+    slots: slotsToWrite(mapping.tensors, source.model, site),
+  }));
+  if (convention) refuseOddSizes(mapping, contents, convention, request);
+  const ranks = contents.map((content, rank) => layOutRank(rank, content, convention, request));
+  notices.push(...quantizationNotices(convention, request));
+
   const routerDtype = widenedType(request);
   const config = writeConfig(mapping.config, spec, {
     ...variablesOf(sharding),
+    ...(convention && quantizationVariables(contents, convention, request)),
     dtype: DTYPES[mainDtype].torch,
     router_dtype: routerDtype && DTYPES[routerDtype].torch,
   });
-  // The loader shares a tied head only in some layouts, so it is always written.
-  const ranks = sitesOf(spec, sharding, true).map((site, rank) =>
-    layOutRank(rank, slotsToWrite(mapping.tensors, source.model, site), request),
-  );
   return {
     files: [
       ...ranks.map(({ file }) => file),
@@ -65,6 +75,9 @@ export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> 
       ...assetFiles(source.assets, ASSET_FOLDER),
     ],
     tensors: ranks.flatMap(({ tensors }) => tensors),
+    packed: ranks.flatMap(({ packed }) => packed),
+    cacheScales: ranks.flatMap(({ cacheScales }) => cacheScales),
+    quantizesAtLoad: Boolean(convention?.atLoad),
     engineCommand: (folder) => buildCommand(folder, spec),
     advice: [VERSIONS],
   };
@@ -72,12 +85,29 @@ export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> 
 
 function layOutRank(
   rank: number,
-  slots: readonly Slot[],
-  { dtypeOf }: WriteRequest,
-): { file: OutputFile; tensors: PlannedTensor[] } {
-  const { file, tensors } = layOutSafetensors(rankFile(rank), headersOf(slots, dtypeOf));
+  { site, slots }: RankSlots,
+  convention: Convention | undefined,
+  request: WriteRequest,
+): { file: OutputFile; tensors: PlannedTensor[]; packed: PackedSlot[]; cacheScales: CacheScale[] } {
+  const packing = packSlots(slots, convention, request);
+  const caches = (hasCacheScales(convention, request) ? site.layers : []).map((layer, local) => ({
+    layer,
+    header: { name: cacheScaleName(local, "kv"), dtype: "fp32", shape: [1] } as const,
+  }));
+  const { file, tensors } = layOutSafetensors(rankFile(rank), [
+    ...packing.headers.flat(),
+    ...caches.map(({ header }) => header),
+  ]);
   const byName = new Map(tensors.map((tensor) => [tensor.name, tensor]));
-  return { file, tensors: slots.map((slot) => ({ slot, stored: present(byName.get(slot.name)) })) };
+  return {
+    file,
+    ...packing.bind(tensors),
+    cacheScales: caches.map(({ layer, header }) => ({
+      layer,
+      of: ["key", "value"],
+      stored: present(byName.get(header.name)),
+    })),
+  };
 }
 
 function refuseMisfits(lost: readonly string[], misfits: readonly string[], types: readonly string[]): void {
