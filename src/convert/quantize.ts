@@ -56,7 +56,7 @@ export async function quantize(
         Math.max(...(peaks.get(weightKey(present(first))) ?? []).map((later) => later())),
       ];
       // A tensor that is not finite is refused by name when it is encoded.
-      return recipe && Number.isFinite(amax) ? globalScale(recipe, amax) : 1;
+      return recipe && Number.isFinite(amax) ? globalScale(recipe, amax, plan.dtype) : 1;
     },
     input: ([first], convention) =>
       globalScale(
