@@ -280,7 +280,7 @@ test("an empty calibration file, a bad line and a NaN are refused by name", asyn
 });
 
 test("GPT-2's transposed and fused matrices are quantized as [out, in]", async () => {
-  for (const scheme of ["fp8-block", "int8", "fp8"]) {
+  for (const scheme of ["fp8-block", "fp8-channel", "fp8"]) {
     const assets = join(fixture("hf/llama"), "tokenizer.json");
     const { path, ok, said } = await converted(fixture("hf/gpt2"), {
       to: "hf",

@@ -105,16 +105,18 @@ test("other faults that stay within a loose bound fail too", async () => {
     async (a: string, b: string) => (await verify(a, b)).firstDivergence,
   ];
   const zeroed = editWeights(await quantized(source, "int8"), (t) => {
-    t[`${UP}.weight`].data.fill(0);
+    t[`${UP}.weight_packed`].data.fill(128);
     t[`${UP}.weight_scale`] = remade(t[`${UP}.weight_scale`], () => 9);
   });
   expect((await firstOf(source, zeroed))?.detail).toContain("so coarse");
   const nudged = editWeights(await quantized(source, "int8"), (t) =>
-    t[`${UP}.weight`].data.writeInt8(t[`${UP}.weight`].data.readInt8(5) ^ 1, 5),
+    t[`${UP}.weight_packed`].data.writeInt8(t[`${UP}.weight_packed`].data.readInt8(5) ^ 1, 5),
   );
   expect((await firstOf(right, nudged))?.layer).toBe(1);
   const crossed = editWeights(await quantized(source, "int8"), (t) =>
-    ["weight", "weight_scale"].map((part) => swap(t, `${UP}.${part}`, `${UP.replace("up", "gate")}.${part}`)),
+    ["weight_packed", "weight_scale"].map((part) =>
+      swap(t, `${UP}.${part}`, `${UP.replace("up", "gate")}.${part}`),
+    ),
   );
   expect((await firstOf(source, crossed))?.cause).toBe("halves swapped");
   const rescaled = editWeights(await quantized(source, "fp8"), (t) =>
@@ -141,8 +143,15 @@ test("a packed source is decoded before it is quantized again", async () => {
   );
 });
 
+/** `--quantize int8` writes words, so signed bytes come by way of a graph. */
+async function inSignedBytes(model: string): Promise<string> {
+  const graph = await converted(model, { to: "onnx", quantize: "int8" });
+  return (await converted(graph.path, { to: "hf" })).path;
+}
+
 test.each(["fp8", "int8"])("%s is carried into an ONNX graph and back", async (scheme) => {
-  const source = await quantized(noisyModel({ experts: 2 }), scheme);
+  const model = noisyModel({ experts: 2 });
+  const source = await (scheme === "int8" ? inSignedBytes(model) : quantized(model, scheme));
   const graph = await converted(source, { to: "onnx", verify: true });
   const { weights } = await verify(source, (await converted(graph.path, { to: "hf" })).path);
   expect([graph.ok, weights?.exact]).toEqual([true, weights?.tensors]);

@@ -96,7 +96,7 @@ CodeRule rule_of(const Encoding& encoding) {
   rule.multiplies = encoding.recipe == Recipe::TransformersFp8;
   rule.keeps_negative_zero = rule.grid == Grid::E4M3 && !is_compressed_tensors;
   rule.half_range = encoding.has_nibbles() ? 8 : 128;
-  rule.offset = encoding.code == CodeType::Uint4 ? 8 : 0;
+  rule.offset = encoding.code == CodeType::Uint4 || encoding.code == CodeType::Uint8 ? rule.half_range : 0;
   return rule;
 }
 

@@ -32,7 +32,7 @@ bool fits_recipe(const Encoding& encoding) {
       return is(CodeType::E2m1, Scale::E8m0);
     case Recipe::CompressedTensors:
       // FP32 holds the scales of any precision exactly.
-      return encoding.code != CodeType::E2m1 && encoding.code != CodeType::Uint8 &&
+      return encoding.code != CodeType::E2m1 &&
              (encoding.scale_type == static_cast<Scale>(encoding.precision) ||
               encoding.scale_type == Scale::F32);
     default:

@@ -29,6 +29,7 @@ std::vector<Encoding> encodings(DType precision) {
           {Recipe::CompressedTensors, CodeType::E4m3, false, 1, kWhole, held, precision, 1},
           {Recipe::CompressedTensors, CodeType::Int8, false, 1, kWhole, held, precision, 1},
           {Recipe::CompressedTensors, CodeType::Uint4, false, 1, 32, held, precision, 1},
+          {Recipe::CompressedTensors, CodeType::Uint8, false, 1, kWhole, held, precision, 1},
           {Recipe::TrtllmFp8, CodeType::E4m3, false, 1, kWhole, Scale::F32, precision, 1}};
 }
 

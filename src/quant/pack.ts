@@ -43,7 +43,7 @@ export function partHeaders(
 /** Why a slot's boxes do not fall on whole blocks and bytes, if they do not. Blocks of several rows may be partial. */
 export function misfit(
   slot: Slot,
-  { block: [blockRows, blockCols], packing, code }: Convention,
+  { block: [blockRows, blockCols], packing, code, size }: Convention,
 ): string | undefined {
   const step =
     blockRows === 1 && Number.isFinite(blockCols) ? blockCols : packing === "rows" ? 8 / bitsOf(code) : 1;
@@ -53,6 +53,9 @@ export function misfit(
         cols === tensor.cols ? `is ${cols} wide` : `is split into ${cols} of its ${tensor.cols} columns`;
       return `${slot.name} ${width}, which groups of ${step} do not divide.`;
     }
+    const perWord = 32 / bitsOf(code);
+    if (size && cols % perWord !== 0)
+      return `${slot.name} is ${cols} wide, and codes are packed ${perWord} to a word.`;
     if (packing === "row pairs" && (rows % 2 !== 0 || planeRow % 2 !== 0))
       return `${slot.name} has a part of ${rows} rows, and rows are packed in pairs.`;
   }

@@ -4,8 +4,9 @@ import pytest
 import torch
 
 from support import quant_owners as owners
-from support.quant_addon import TYPE_NAMES, Encoded, bytes_of, drive, encode
+from support.quant_addon import TYPE_NAMES, Encoded, drive, encode, encode_job
 from support.quant_samples import SHAPE, TYPES, noise, samples
+from support.tensors import bytes_of
 
 ROWS, COLS = SHAPE
 
@@ -97,16 +98,17 @@ def test_transformers(tmp_path, shape, dtype, precision):
     [
         ("e4m3", COLS, owners.FP8_CHANNEL, "float-quantized"),
         ("int8", COLS, owners.INT8, "int-quantized"),
+        ("uint8", COLS, owners.INT8, "pack-quantized"),
         ("uint4", 128, owners.int4(128), "pack-quantized"),
         ("uint4", 8, owners.int4(8), "pack-quantized"),
     ],
-    ids=["fp8", "int8", "int4", "int4_by_8"],
+    ids=["fp8", "int8", "int8_packed", "int4", "int4_by_8"],
 )
 def test_compressed_tensors(tmp_path, code, cols, arguments, layout, dtype, precision):
     weights, held = weights_and_held(dtype, precision)
     wanted = encoding("compressed-tensors", code, (1, cols), precision, TYPE_NAMES[precision])
     layers = {name: owners.compressed(weight, arguments, layout) for name, weight in held.items()}
-    codes = "weight_packed" if code == "uint4" else "weight"
+    codes = "weight_packed" if layout == "pack-quantized" else "weight"
     expected = {name: (layer[codes], layer["weight_scale"]) for name, layer in layers.items()}
     assert_same_bytes(encode(tmp_path, weights, wanted), expected)
 
@@ -122,3 +124,17 @@ def test_the_formula_of_tensorrt_llm(tmp_path, dtype, precision):
     weights, held = weights_and_held(dtype, precision)
     found = encode(tmp_path, weights, encoding("trtllm-fp8", "e4m3", (1, COLS), precision))
     assert_same_bytes(found, {name: by_rows(weight) for name, weight in held.items()})
+
+
+@pytest.mark.parametrize(
+    ("code", "cols", "arguments", "layout"),
+    [("e4m3", COLS, owners.FP8_CHANNEL, "float-quantized"), ("uint4", 32, owners.int4(32), "pack-quantized")],
+    ids=["fp8", "int4"],
+)
+def test_the_error_is_of_the_decoded_values_against_the_source(tmp_path, code, cols, arguments, layout):
+    weight = noise(SHAPE, 0)
+    wanted = encoding("compressed-tensors", code, (1, cols), torch.bfloat16, "bf16")
+    [found] = drive([encode_job(tmp_path / "weight", weight, wanted)])
+    values = owners.decompressed(owners.compressed(weight.bfloat16(), arguments, layout), arguments, layout)
+    assert found["squaredError"] == pytest.approx((values.double() - weight).square().sum().item(), rel=1e-6)
+    assert found["squaredSize"] == pytest.approx(weight.double().square().sum().item(), rel=1e-6)

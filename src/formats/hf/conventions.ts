@@ -191,12 +191,13 @@ export const CATALOGUE: Catalogue = {
   fp8: () => MODELOPT_FP8,
   "fp8-block": () => blockFp8([128, 128]),
   "fp8-channel": ({ scaleType }) => written(scaleType, "float", 8, WHOLE),
-  int8: ({ scaleType }) =>
+  // transformers loads integer experts only from words. Codes that are carried stay the signed bytes that they are.
+  int8: ({ scheme, scaleType }) =>
     compressedTensors({
       type: "int",
       bits: 8,
       block: [1, WHOLE],
-      inWords: false,
+      inWords: scheme !== undefined,
       symmetric: true,
       dtype: scaleType,
     }),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 
 from support import INTEROP
+from support.tensors import bytes_of
 
 TYPE_NAMES = {torch.float32: "fp32", torch.bfloat16: "bf16", torch.float16: "fp16"}
 SCALE_SIZES = dict(fp32=4, bf16=2, fp16=2, fp8_e4m3=1, fp8_e8m0=1)
@@ -24,10 +25,6 @@ def drive(jobs):
     done = subprocess.run(command, input=json.dumps(jobs, default=str), capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
-
-
-def bytes_of(tensor):
-    return tensor.contiguous().flatten().view(torch.uint8)
 
 
 def write_raw(path, tensor):
@@ -54,7 +51,7 @@ def encode_job(stem, weight, encoding):
         cols=cols,
         dtype=TYPE_NAMES[weight.dtype],
         encoding=encoding,
-        codes=blank(".codes", rows * cols // (1 if encoding["code"] in ("e4m3", "int8") else 2)),
+        codes=blank(".codes", rows * cols // (2 if encoding["code"] in ("e2m1", "int4", "uint4") else 1)),
         scales=blank(".scales", blocks * SCALE_SIZES[encoding["scaleType"]]) if has_scales else None,
     )
 

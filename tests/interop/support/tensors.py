@@ -14,10 +14,14 @@ def read_safetensors(folder):
     return tensors
 
 
+def bytes_of(tensor):
+    return tensor.contiguous().flatten().view(torch.uint8)
+
+
 def same_bits(a, b):
     """Unlike `==`, this tells 0 from -0."""
     alike = a.dtype == b.dtype and a.shape == b.shape
-    return alike and torch.equal(a.contiguous().view(torch.uint8), b.contiguous().view(torch.uint8))
+    return alike and torch.equal(bytes_of(a), bytes_of(b))
 
 
 def assert_same_tensors(found, expected):
