@@ -10,7 +10,9 @@ from pathlib import Path
 import torch
 from safetensors.torch import load_file, save_file
 
+from support.quant_samples import CALIBRATION_IDS
 from support.server import serve
+from support.tensors import read_safetensors
 
 PRESETS = {
     "fp8": "FP8_DEFAULT_CFG",
@@ -28,12 +30,17 @@ class ModelOpt:
         """Return the tensors of each of `weights`, by name. The names in a list of `fused` share scales."""
         source, target = self.folder / "source", self.folder / "target"
         save_file({name: weight.contiguous().clone() for name, weight in weights.items()}, source)
-        self.ask([scheme, str(source), str(target), fused, input_amax])
+        self.ask(["export", scheme, str(source), str(target), fused, input_amax])
         layers = {name: {} for name in weights}
         for key, tensor in load_file(target).items():
             name, part = key.rsplit(".", 1)
             layers[name][part] = tensor.clone()
         return layers
+
+    def export_model(self, preset, source, target):
+        """Write a checkpoint, and return the FP32 weight that ModelOpt decodes for each packed layer."""
+        self.ask(["export_model", preset, str(source), str(target), str(self.folder / "target")])
+        return {name: weight.clone() for name, weight in load_file(self.folder / "target").items()}
 
 
 @contextlib.contextmanager
@@ -70,11 +77,40 @@ def export(scheme, source, target, fused, input_amax):
     save_file({name: tensor.contiguous().clone() for name, tensor in tensors.items()}, target)
 
 
+def decoded(tensors, name):
+    from modelopt.torch.export.quant_utils import from_quantized_weight
+    from modelopt.torch.quantization.qtensor import NVFP4QTensor
+
+    codes, scale = tensors[f"{name}.weight"], tensors[f"{name}.weight_scale"]
+    if codes.dtype != torch.uint8:
+        return from_quantized_weight(codes, scale, "fp8", torch.float32)
+    packed = NVFP4QTensor((len(codes), 2 * codes.shape[1]), torch.float32, codes)
+    return packed.dequantize(
+        scale=scale, double_scale=tensors[f"{name}.weight_scale_2"], block_sizes={-1: 16}
+    )
+
+
+def export_model(preset, source, target, values_file):
+    import modelopt.torch.quantization as mtq
+    from modelopt.torch.export import export_hf_checkpoint
+    from transformers import AutoModelForCausalLM
+
+    model = AutoModelForCausalLM.from_pretrained(source)
+    mtq.quantize(
+        model, copy.deepcopy(getattr(mtq, preset)), lambda model: model(torch.tensor([CALIBRATION_IDS]))
+    )
+    export_hf_checkpoint(model, export_dir=target)
+    tensors = read_safetensors(Path(target))
+    names = [name.removesuffix(".weight_scale") for name in tensors if name.endswith(".weight_scale")]
+    save_file({name: decoded(tensors, name) for name in names}, values_file)
+
+
 def main():
     torch.set_num_threads(1)
     for line in sys.stdin:
         with contextlib.redirect_stdout(sys.stderr), torch.no_grad():
-            export(*json.loads(line))
+            job, *arguments = json.loads(line)
+            dict(export=export, export_model=export_model)[job](*arguments)
         print("null", flush=True)
 
 

@@ -3,10 +3,13 @@
 from types import SimpleNamespace
 
 import torch
-from compressed_tensors.compressors import compress_module, decompress_module
+from compressed_tensors.compressors import BaseCompressor, compress_module
+from compressed_tensors.compressors.nvfp4.helpers import unpack_fp4_from_uint8
 from compressed_tensors.quantization import (
     QuantizationArgs,
+    QuantizationConfig,
     QuantizationScheme,
+    dequantize,
     initialize_module_for_quantization,
 )
 from compressed_tensors.quantization.utils import calculate_qparams, generate_gparam
@@ -44,30 +47,39 @@ def observed(weight, args):
     return padded(weight, rows, cols).unfold(0, rows, rows).unfold(1, cols, cols).flatten(2)
 
 
+def scheme_of(arguments, layout):
+    return QuantizationScheme(targets=["Linear"], weights=QuantizationArgs(**arguments), format=layout)
+
+
 @torch.no_grad()
-def compressed_layer(weight, arguments, layout=None):
-    args, layer = QuantizationArgs(**arguments), linear_of(weight.clone())
-    initialize_module_for_quantization(
-        layer, QuantizationScheme(targets=["Linear"], weights=args, format=layout)
-    )
+def compressed(weight, arguments, layout):
+    scheme, layer = scheme_of(arguments, layout), linear_of(weight.clone())
+    initialize_module_for_quantization(layer, scheme)
     global_scale = None
-    if args.strategy == "tensor_group":
+    if scheme.weights.strategy == "tensor_group":
         global_scale = layer.weight_global_scale.copy_(generate_gparam(*weight.aminmax()))
-    scale, zero_point = calculate_qparams(*observed(weight, args).aminmax(dim=-1), args, global_scale)
+    ranges = observed(weight, scheme.weights).aminmax(dim=-1)
+    scale, zero_point = calculate_qparams(*ranges, scheme.weights, global_scale)
     layer.weight_scale.copy_(scale)
     layer.weight_zero_point.copy_(zero_point)
     compress_module(layer)
-    return layer
+    return layer.state_dict()
 
 
-def saved(layer):
-    return {name: tensor.clone() for name, tensor in layer.state_dict().items()}
+def decompressed(tensors, arguments, layout):
+    """In FP32. The package computes in the scales' type, and its NVFP4 decompressor always in BF16."""
+    scheme, scale = scheme_of(arguments, layout), tensors["weight_scale"].float()
+    if layout == "nvfp4-pack-quantized":
+        rows, pairs = tensors["weight_packed"].shape
+        codes = unpack_fp4_from_uint8(tensors["weight_packed"], rows, 2 * pairs, torch.float32)
+        return dequantize(codes, scale, args=scheme.weights, global_scale=tensors["weight_global_scale"])
+    compressor = BaseCompressor.get_value_from_registry(layout)
+    return compressor.decompress(dict(tensors, weight_scale=scale), scheme)["weight"]
 
 
-def compressed(weight, arguments, layout):
-    return saved(compressed_layer(weight, arguments, layout))
-
-
-def decompressed(layer):
-    decompress_module(layer)
-    return layer.weight.data
+def compressed_config(arguments, layout):
+    groups = dict(group_0=scheme_of(arguments, layout))
+    config = QuantizationConfig(
+        config_groups=groups, format=layout, quantization_status="compressed", ignore=["lm_head"]
+    )
+    return config.model_dump(mode="json")

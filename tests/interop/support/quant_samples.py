@@ -4,6 +4,7 @@ import torch
 
 TYPES = [torch.bfloat16, torch.float16, torch.float32]
 SHAPE = 256, 256
+CALIBRATION_IDS = list(range(64))
 
 
 def noise(shape, seed):
