@@ -6,9 +6,16 @@ import { benchConvert } from "./convert.mjs";
 import { benchExport } from "./export.mjs";
 import { shardsmith } from "./measure.mjs";
 import { benchQuality } from "./quality.mjs";
+import { benchQuantize } from "./quantize.mjs";
 import { benchVerify } from "./verify.mjs";
 
-const SUITES = { convert: benchConvert, verify: benchVerify, export: benchExport, quality: benchQuality };
+const SUITES = {
+  convert: benchConvert,
+  quantize: benchQuantize,
+  verify: benchVerify,
+  export: benchExport,
+  quality: benchQuality,
+};
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SUITES);
 if (!chosen.every((name) => name in SUITES)) {
   console.error(`The suites are: ${Object.keys(SUITES).join(", ")}.`);
