@@ -8,6 +8,7 @@ import { packedFilesOf, scalesOf, schemesOf } from "../quant/module.js";
 import { type Sequence, tokenCount } from "../runtime/batch.js";
 import { calibrationSequences, measureRanges, storedRanges } from "./calibrate.js";
 import { carriedScales, carryTasks } from "./carry.js";
+import { columnPatches } from "./carry-columns.js";
 import { computeThreadsOf, engineOptionsOf, type WriteOptions } from "./options.js";
 import { bytesToWrite, type Plan } from "./plan.js";
 import { quantize, type TensorError } from "./quantize.js";
@@ -75,7 +76,8 @@ export async function preparePacked(
       report,
       run: (locate) => encode(plan, usesRanges ? sequences : undefined, locate, options, notices),
     };
-  const [tasks, patches] = [carryTasks(source, output), scalarPatches(output, carriedScales(source))];
+  const tasks = carryTasks(source, output);
+  const patches = [...scalarPatches(output, carriedScales(source)), ...columnPatches(source, output)];
   return {
     report,
     run: (locate) => carry(plan, tasks, locate, options).then(() => ({ patches, worst: [] })),

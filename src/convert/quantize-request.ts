@@ -123,6 +123,7 @@ function carryRequest(
     covers: (tensor) => packedFilesOf({ extents: weights.get(tensor)?.sources ?? [] }).length > 0,
     groupSize: first?.convention.block[1] ?? GROUP_SIZE,
     scaleType: scaleType && isFloatType(scaleType) ? scaleType : "fp32",
+    columnType: first?.parts.columns?.dtype,
     hasRanges: modules.some(({ parts }) => parts.input),
     hasCacheRanges: cacheScales.size === model.spec.layers,
   };

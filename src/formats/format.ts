@@ -1,7 +1,7 @@
 // What every format gives to, and takes from, the rest of the program.
 
 import { unique } from "../base/collections.js";
-import type { FloatType } from "../base/dtype.js";
+import type { DType, FloatType } from "../base/dtype.js";
 import { present, refuseIfAny } from "../base/errors.js";
 import type { Config, Value } from "../base/values.js";
 import type { OutputFile } from "../containers/output.js";
@@ -122,6 +122,8 @@ export interface QuantizeRequest {
   readonly groupSize: number;
   /** For the conventions whose scales have the weights' type. */
   readonly scaleType: FloatType;
+  /** The type of the scales for the columns, if there are such to be carried. */
+  readonly columnType?: DType | undefined;
   /** Whether there will be ranges for every input, and for the KV cache. */
   readonly hasRanges: boolean;
   readonly hasCacheRanges: boolean;

@@ -35,7 +35,7 @@ export function chooseConvention(
         sameEncoding(own, convention) &&
         parts.scales?.dtype === convention.scales.dtypes[0] &&
         !parts.groups &&
-        !parts.columns &&
+        parts.columns?.dtype === (convention.columns?.optional ? undefined : convention.columns?.dtypes[0]) &&
         (parts.input ? own.input?.code === convention.input?.code : !convention.input),
     );
   const convention = Object.values(catalogue)
