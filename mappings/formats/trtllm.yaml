@@ -1,6 +1,6 @@
 # The checkpoint that `trtllm-build` reads, in TensorRT-LLM 1.2 and older. Each of its model classes extends this.
 # Variables: tp, pp, ep, etp, embedding_split ('rows', 'columns' or null); for the config also dtype, router_dtype,
-# quant_algo, kv_cache_quant_algo, group_size and exclude_modules.
+# quant_algo, kv_cache_quant_algo, group_size, pre_quant_scale and exclude_modules.
 config:
   keys:
     num_hidden_layers: layers
@@ -78,6 +78,7 @@ config:
     quantization.quant_algo: quant_algo
     quantization.kv_cache_quant_algo: kv_cache_quant_algo
     quantization.group_size: group_size ?? omit
+    quantization.pre_quant_scale: pre_quant_scale ?? omit
     quantization.exclude_modules: exclude_modules ?? omit
     use_parallel_embedding: embedding_split != null
     embedding_sharding_dim: "embedding_split == 'columns' ? 1 : 0"

@@ -47,7 +47,6 @@ export const ALGORITHMS = {
     block: [1, groupSize],
     codes: { suffix: ".weight", dtypes: ["int8"] },
     scales: { suffix: ".weights_scaling_factor", dtypes: FLOATS },
-    columns: { ...vector(".prequant_scaling_factor"), optional: true },
   }),
   NVFP4: (): Convention => ({
     scheme: "nvfp4",
@@ -61,6 +60,12 @@ export const ALGORITHMS = {
     input: { ...ACTIVATION_SCALE, code: "e2m1" },
   }),
 } as const;
+
+/** Only a search on data gives scales for the columns, and `pre_quant_scale` in the config announces them. */
+export function withColumnScales(convention: Convention, dtypes = FLOATS): Convention {
+  const columns = { ...vector(".prequant_scaling_factor"), dtypes };
+  return convention.scheme === "int4" ? { ...convention, calibrated: true, columns } : convention;
+}
 
 export const DEFAULT_GROUP_SIZE = 128;
 

@@ -9,7 +9,13 @@ import type { Convention } from "../../quant/convention.js";
 import { foldPacked } from "../../quant/fold.js";
 import type { Quantization } from "../../quant/module.js";
 import { CONFIG_FILE } from "../assets.js";
-import { ALGORITHMS, algorithms, cacheScaleName, DEFAULT_GROUP_SIZE } from "./conventions.js";
+import {
+  ALGORITHMS,
+  algorithms,
+  cacheScaleName,
+  DEFAULT_GROUP_SIZE,
+  withColumnScales,
+} from "./conventions.js";
 import { rankFile } from "./files.js";
 import type { Sharding } from "./ranks.js";
 
@@ -54,14 +60,9 @@ export function schemeOf({ quantization }: Config, notices: string[]): StatedSch
   }
   if (convention && stated.clamp_val != null)
     notices.push("clamp_val, which limits the activations, is neither applied nor converted.");
-  // Only a search on data gives scales for the columns.
-  const searched = convention?.columns && stated.pre_quant_scale === true ? convention.columns : undefined;
   return {
     algorithm,
-    convention:
-      convention && searched
-        ? { ...convention, scheme: "awq", calibrated: true, columns: { ...searched, optional: false } }
-        : convention && { ...convention, columns: undefined },
+    convention: convention && stated.pre_quant_scale === true ? withColumnScales(convention) : convention,
     hasCacheScales: cache === "FP8",
   };
 }

@@ -9,7 +9,7 @@ import { inputKey } from "../../quant/groups.js";
 import { moduleName } from "../../quant/pack.js";
 import type { QuantizeRequest, WriteRequest } from "../format.js";
 import { cannotCarry, chooseConvention, isPacked } from "../packer.js";
-import { algorithms } from "./conventions.js";
+import { algorithms, withColumnScales } from "./conventions.js";
 import type { RankSlots } from "./ranks.js";
 
 /** Why TensorRT-LLM could not load this model in a scheme, if it could not. */
@@ -29,7 +29,9 @@ export function conventionFor(request: WriteRequest): Convention | undefined {
   const { quantize, source } = request;
   if (!quantize) return undefined;
   const held = algorithms(quantize.groupSize)
-    .map(([, convention]) => convention)
+    .map(([, convention]) =>
+      quantize.columnType ? withColumnScales(convention, [quantize.columnType]) : convention,
+    )
     .filter(({ scheme }) => !obstacleTo(scheme, source.model, quantize));
   const listed = (conventions: readonly Convention[]): string =>
     conventions.map(({ scheme }) => scheme).join(", ");
@@ -95,6 +97,7 @@ export function quantizationVariables(
     ...cache,
     quant_algo: algorithm,
     group_size: Number.isFinite(convention.block[1]) ? convention.block[1] : null,
+    pre_quant_scale: convention.columns ? true : null,
     exclude_modules: [
       ...NEVER_QUANTIZED,
       ...unique(floats.flatMap((slot) => exclusionsOf(slot, convention))),
