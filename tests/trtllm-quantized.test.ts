@@ -165,6 +165,14 @@ describe("as ModelOpt writes them", () => {
     expect(await wayBack(path)).toEqual({ ...expected, "model.layers.0.self_attn.k_proj.k_scale": two });
   });
 
+  test("a cache scale beside weights without input scales is kept, or its loss is stated", async () => {
+    const { path } = await written(noisyModel({ layers: 1 }), flags("fp8-channel"));
+    restate(path, { kv_cache_quant_algo: "FP8" });
+    editRanks(path, [0], (tensors) => Object.assign(tensors, { [CACHE]: rawOf([1], [2]) }));
+    expect(rankOf((await written(path, { tp: 2 })).path, 1)[CACHE]).toEqual(rawOf([1], [2]));
+    expect((await converted(path, { to: "hf" })).said).toContain("KV cache are left out");
+  });
+
   test("prequant_scaling_factor multiplies the columns, and is carried", async () => {
     const { path } = await written(model({ layers: 1 }), flags("int4"));
     const down = async () =>

@@ -55,6 +55,7 @@ function describeQuantization({
   calibrationTokens,
   worst,
 }: NonNullable<ConvertResult["quantization"]>): string[] {
+  if (share === 0) return ["Only the KV cache is quantized."];
   if (atLoad) return [`${formatShare(share)} of the weights become ${scheme} when the engine loads them.`];
   const origin =
     ranges === "calibrated"

@@ -76,6 +76,10 @@ export async function preparePacked(
       report,
       run: (locate) => encode(plan, usesRanges ? sequences : undefined, locate, options, notices),
     };
+  if (source.quantization?.cacheScales.size && !output.cacheScales?.length && !output.copies?.length)
+    notices.push(
+      "The source's scales for the KV cache are left out, since the output has no place for them.",
+    );
   const tasks = carryTasks(source, output);
   const patches = [...scalarPatches(output, carriedScales(source)), ...columnPatches(source, output)];
   return {
