@@ -6,7 +6,7 @@ import { verify } from "../src/index.js";
 import { fixture, fresh } from "./support/files.js";
 import { bitsOf, rawOf, type Tensors, variantOf } from "./support/hf.js";
 import { editArgs, editTorch, loadTorch, rankFile } from "./support/megatron.js";
-import { cli, converted, packageCopy } from "./support/run.js";
+import { converted, packageCopy, statusAndJson } from "./support/run.js";
 import { remade, swap } from "./support/verify.js";
 
 const weight = (layer: number, name: string) => `model.layers.${layer}.${name}.weight`;
@@ -263,8 +263,10 @@ test.each([
     { layer: null, field: "tied" },
   ],
 ])("%s", async (_name, family, plant, expected) => {
-  const { status, stdout } = cli(["verify", fixture(`hf/${family}`), await plant(family), "--json"]);
-  expect([status, JSON.parse(stdout)]).toMatchObject([1, { ok: false, firstDivergence: expected }]);
+  expect(await statusAndJson("verify", fixture(`hf/${family}`), await plant(family))).toMatchObject([
+    1,
+    { ok: false, firstDivergence: expected },
+  ]);
 });
 
 test("a fault is not blamed on the layers after it", async () => {

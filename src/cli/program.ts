@@ -123,7 +123,8 @@ function parse(argv: readonly string[]): Job | undefined {
 /** The first signal stops the job and lets it clean up. A second one ends the process at once. */
 async function supervise(job: Job): Promise<Outcome & { streamed: boolean }> {
   const stop = new AbortController();
-  for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => stop.abort());
+  const [signals, abort] = [["SIGINT", "SIGTERM"], (): void => stop.abort()];
+  for (const signal of signals) process.once(signal, abort);
   const display = new ProgressDisplay(process.stderr);
   let streamed = false;
   const stream = (text: string): void => {
@@ -138,6 +139,7 @@ async function supervise(job: Job): Promise<Outcome & { streamed: boolean }> {
     );
     return { ...outcome, streamed };
   } finally {
+    for (const signal of signals) process.off(signal, abort);
     display.clear();
   }
 }

@@ -1,7 +1,8 @@
 import { spawnSync } from "node:child_process";
 import { cpSync, mkdirSync, readdirSync, symlinkSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { expect } from "vitest";
+import { expect, vi } from "vitest";
+import { run } from "../../src/cli/program.js";
 import { type ConvertOptions, convert, type ErrorCode, ShardsmithError } from "../../src/index.js";
 import { fresh, ROOT, scratch } from "./files.js";
 
@@ -9,6 +10,18 @@ export const MAIN = join(ROOT, "dist/cli/main.js");
 
 export function cli(args: string[], env: NodeJS.ProcessEnv = {}, main = MAIN) {
   return spawnSync(process.execPath, [main, ...args], { encoding: "utf8", env: { ...process.env, ...env } });
+}
+
+/** Runs a command with `--json` in this process, which saves starting one. Returns its status and its document. */
+export async function statusAndJson(...args: string[]) {
+  const [stdout, stderr] = [process.stdout, process.stderr].map((stream) =>
+    vi.spyOn(stream, "write").mockReturnValue(true),
+  );
+  try {
+    return [await run([...args, "--json"]), JSON.parse(stdout.mock.calls.join(""))];
+  } finally {
+    for (const spy of [stdout, stderr]) spy.mockRestore();
+  }
 }
 
 /** A copy of the built package, with the installed packages that `keeps` accepts. Returns its folder and its command. */
