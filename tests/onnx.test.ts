@@ -71,6 +71,15 @@ test("generate runs the graph", async () => {
   });
 });
 
+test("dynamic RoPE verifies on a reference that is longer than the context", async () => {
+  const set = {
+    rope_parameters: { rope_type: "dynamic", factor: 4, rope_theta: 10000 },
+    max_position_embeddings: 8,
+  };
+  const { graph } = await verify(await exported(LLAMA, { set }), undefined, { reference: logitsOf("llama") });
+  expect(graph).toMatchObject({ ok: true, tokens: 8 });
+});
+
 describe("verify finds", () => {
   test("a changed weight", async () => {
     const path = await exported(LLAMA);

@@ -272,6 +272,7 @@ test("an empty calibration file, a bad line and a NaN are refused by name", asyn
       calibrate: textFile("[1]\n{", "a.jsonl"),
     }),
   ).toContain("line 2");
+  await refused("bad-input", source, { to: "hf", quantize: "int8", calibrate: empty });
   const broken = noisyModel({}, (t) =>
     t["model.layers.1.mlp.up_proj.weight"].data.writeFloatLE(Number.NaN, 400),
   );

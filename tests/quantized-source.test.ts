@@ -4,19 +4,13 @@ import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { tensors, verify } from "../src/index.js";
 import { digest, editJson, readJson } from "./support/files.js";
-import { bitsOf, floatsOf, type Raw, rawOf, weightsOf } from "./support/hf.js";
-import { editWeights, noisyModel, quantized, SCHEMES } from "./support/quantized.js";
+import { bitsOf, rawOf, weightsOf } from "./support/hf.js";
+import { configure, editWeights, expert, noisyModel, quantized, SCHEMES, UP } from "./support/quantized.js";
 import { converted, refused } from "./support/run.js";
 import { rejected, remade, swap } from "./support/verify.js";
 
-const UP = "model.layers.1.mlp.up_proj";
-const expert = (e: number) => `model.layers.1.block_sparse_moe.experts.${e}.w2`;
 const SCALES = { "fp8-block": "weight_scale_inv", nvfp4: "weight_scale_2" };
 const scaleOf = (scheme: string) => SCALES[scheme] ?? "weight_scale";
-const configure = (folder: string, changes: object) =>
-  editJson(join(folder, "config.json"), {
-    quantization_config: { ...readJson(folder, "config.json").quantization_config, ...changes },
-  });
 
 describe.each(SCHEMES)("%s", (scheme) => {
   test("is carried unchanged, dequantized by --dtype, and else refused", async () => {
@@ -161,91 +155,6 @@ test("codes that a target cannot hold as they are, and the iterator, name --dtyp
   const source = await quantized(noisyModel(), "int4");
   expect(await refused("unsupported", source, { to: "onnx" })).toMatch(/--dtype.*--quantize/);
   expect(await rejected("unsupported", tensors(source, { to: "hf" }).next())).toContain("--dtype");
-});
-
-describe("a calibrated method is judged by execution", () => {
-  /** AWQ's layout at 4 bits and groups of 32, for weights that are multiplied by `move` first. */
-  function packAwq(folder: string, move: (name: string, col: number) => number) {
-    const int32 = (shape: number[], words: Int32Array): Raw => ({
-      dtype: "I32",
-      shape,
-      data: Buffer.from(words.buffer),
-    });
-    editJson(join(folder, "config.json"), {
-      quantization_config: {
-        quant_method: "awq",
-        bits: 4,
-        group_size: 32,
-        version: "GEMM",
-        zero_point: true,
-      },
-    });
-    return editWeights(folder, (t) => {
-      for (const [
-        name,
-        {
-          shape: [rows, cols = 1],
-          data,
-        },
-      ] of Object.entries(t)) {
-        const values = floatsOf(data).map((x, i) => x * move(name, cols === 1 ? i : i % cols));
-        if (!name.includes("_proj")) {
-          t[name] = rawOf(t[name].shape, values);
-          continue;
-        }
-        const [words, scale, module] = [
-          new Int32Array((rows * cols) / 8),
-          Math.max(...values.map(Math.abs)) / 7,
-          name.slice(0, -7),
-        ];
-        for (const [i, x] of values.entries()) {
-          const row = Math.floor(i / cols);
-          words[((i % cols) * rows) / 8 + (row >> 3)] |=
-            (Math.round(x / scale) + 8) << (4 * [0, 4, 1, 5, 2, 6, 3, 7][row % 8]);
-        }
-        delete t[name];
-        t[`${module}.qweight`] = int32([cols, rows / 8], words);
-        t[`${module}.qzeros`] = int32(
-          [cols / 32, rows / 8],
-          new Int32Array((cols * rows) / 256).fill(0x88888888),
-        );
-        t[`${module}.scales`] = rawOf([cols / 32, rows], Array((cols * rows) / 32).fill(scale));
-      }
-    });
-  }
-  const smoothed = (name: string, col: number) =>
-    col % 2 ? 1 : /post_attention/.test(name) ? 1 / 1.5 : /(gate|up)_proj/.test(name) ? 1.5 : 1;
-
-  test("weights that were moved pass, and a broken model does not", async () => {
-    const [source, honest] = [noisyModel(), packAwq(noisyModel(), smoothed)];
-    expect(await verify(source, honest)).toMatchObject({
-      ok: true,
-      weights: { moved: 6 },
-      execution: { tolerance: { step: null, kl: 0.25 } },
-    });
-    expect(
-      (
-        await verify(
-          source,
-          packAwq(noisyModel(), (name) => (name.includes("down_proj") ? -3 : 1)),
-        )
-      ).ok,
-    ).toBe(false);
-    expect(
-      (
-        await verify(
-          source,
-          packAwq(noisyModel(), (name) => (name.includes("lm_head") ? 1.01 : 1)),
-        )
-      ).firstDivergence?.tensor,
-    ).toBe("head.weight");
-    await rejected("cannot-run", verify(source, honest, { run: false }));
-  });
-
-  test("it is carried bit for bit", async () => {
-    const source = packAwq(noisyModel(), smoothed);
-    expect(bitsOf((await converted(source, { to: "hf", verify: true })).path)).toEqual(bitsOf(source));
-  });
 });
 
 test("a scale without its weight, a misshapen one, FP8 without a config and an unknown method are refused", async () => {

@@ -206,6 +206,7 @@ describe("--report", () => {
   });
 
   test("a job that could not be done is reported as such, and names stay text", async () => {
+    expect(await reported("r.xml", LLAMA, { run: false, tokens: 5 })).toContain('errors="1"');
     expect(await reported("r.xml", "<no&such>")).toMatch(
       /errors="1".*<error message="&#60;no&#38;such&#62; does not exist/s,
     );

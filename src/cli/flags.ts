@@ -125,6 +125,7 @@ export const verifyFlags = (): Option[] => [
       "the limit on the reference's logits, or on each step's normalised squared error",
     ),
     maxKlFlag(),
+    new Option("--calibrated", "judge by execution, for a quantization that moved weights on purpose"),
     new Option("--no-run", "compare only configs and weights"),
     counted("--ep <n>", "the expert-parallel size for the overload factor (default: as stored)"),
     reportFlag(),

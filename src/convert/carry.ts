@@ -1,9 +1,10 @@
 // Carries a source's codes and scales into the target unchanged, as copies of bytes.
+
 import type { Place } from "../addon/packed.js";
 import type { Task } from "../addon/transfer.js";
 import { unique } from "../base/collections.js";
 import { byteSize } from "../base/dtype.js";
-import { present, ShardsmithError } from "../base/errors.js";
+import { present } from "../base/errors.js";
 import type { Checkpoint, Output } from "../formats/format.js";
 import { cannotCarry } from "../formats/packer.js";
 import type { FileRef } from "../io/files.js";
@@ -12,6 +13,7 @@ import { intersect } from "../layout/box.js";
 import type { Placement } from "../layout/placement.js";
 import { sizeOf } from "../layout/storage.js";
 import type { LogicalTensor } from "../model/roles.js";
+import { valuesOf } from "../quant/cache-scales.js";
 import { bitsOf, WHOLE } from "../quant/convention.js";
 import { type PackedFile, packedFileOf, packedFilesOf } from "../quant/module.js";
 import { type PackedSlot, placeIn, planeOf } from "../quant/pack.js";
@@ -158,11 +160,10 @@ export function carriedScales({ weights, quantization }: Checkpoint): ScaleValue
     input: (tensors) => one(tensors, "input", (file) => present(file.inputRounding)().scale),
     cache(layer, part) {
       const tensor = present(quantization?.cacheScales.get(layer))[part];
-      const { file, offset } = present(tensor.chunks[0]);
-      const value =
-        sizeOf(tensor) === byteSize(tensor.dtype, 1) ? readNumberNow(file, offset, tensor.dtype) : Number.NaN;
-      if (Number.isFinite(value)) return value;
-      throw new ShardsmithError("damaged-file", `${file.name}: ${tensor.name} is not one finite number.`);
+      const [value, other] = valuesOf(tensor);
+      if (other !== undefined)
+        throw cannotCarry(`${tensor.name} has a scale for each head, and the target has one`);
+      return present(value);
     },
   };
 }

@@ -4,7 +4,7 @@ import { type Task, transfer } from "../addon/transfer.js";
 import { sum, unique } from "../base/collections.js";
 import { present } from "../base/errors.js";
 import type { FileRef } from "../io/files.js";
-import { packedFilesOf, scalesOf, schemesOf } from "../quant/module.js";
+import { firstRowOf, packedFilesOf, scalesOf, schemesOf } from "../quant/module.js";
 import { type Sequence, tokenCount } from "../runtime/batch.js";
 import { calibrationSequences, measureRanges, storedRanges } from "./calibrate.js";
 import { carriedScales, carryTasks } from "./carry.js";
@@ -48,8 +48,11 @@ export async function preparePacked(
   const request = present(plan.quantize);
   const usesRanges = Boolean(output.packed?.some(({ parts }) => parts.input));
   checkRanges(request, usesRanges, options, notices);
-  const sequences =
-    usesRanges && options.calibrate ? await calibrationSequences(source, options, notices) : [];
+  // Files that turn out not to be needed are checked all the same.
+  const given = options.calibrate
+    ? await calibrationSequences(source, options, usesRanges ? notices : [])
+    : [];
+  const sequences = usesRanges ? given : [];
   const report = {
     scheme: request.scheme ?? schemesOf(present(source.quantization)),
     carried: !request.scheme,
@@ -114,7 +117,7 @@ async function encode(
   });
 }
 
-/** Bytes are copied unseen, so the scales are read once for themselves, which checks them. */
+/** Bytes are copied unseen, so scales and group indices are read once for themselves, which checks them. */
 async function carry(
   { source }: Plan,
   tasks: readonly Task[],
@@ -126,6 +129,7 @@ async function carry(
       [...source.weights.values()].flatMap(({ sources }) => packedFilesOf({ extents: sources })),
     )) {
       session.largest(scalesOf(file));
+      if (file.derivation.groups) session.largest(firstRowOf(file));
       file.inputRounding?.();
     }
     return session.run(options);

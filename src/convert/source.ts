@@ -11,6 +11,7 @@ import type { Layout } from "../layout/grid.js";
 import { sizeOf } from "../layout/storage.js";
 import { familyNamed } from "../mapping/family.js";
 import { type Family, loadFamilies } from "../mapping/load.js";
+import { checkCacheScales } from "../quant/cache-scales.js";
 import { packedFilesOf, schemesOf } from "../quant/module.js";
 import type { SourceOptions } from "./options.js";
 
@@ -47,6 +48,7 @@ export async function openSource(source: string, options: SourceOptions, notices
     isDropped: globMatcher(options.drop ?? []),
     notices,
   });
+  if (base.quantization) checkCacheScales(base.quantization, base.model.spec.layers);
   const adapter = options.lora === undefined ? undefined : await locate(options.lora, options, notices);
   const checkpoint = adapter ? await withLora(base, adapter, globMatcher(options.drop ?? []), notices) : base;
   for (const glob of options.drop ?? []) {

@@ -15,6 +15,9 @@ export interface Part {
   readonly optional?: boolean;
 }
 
+/** GPTQ nudges the weights that it quantizes. AWQ and smoothing rescale columns, and the norms or layers before them. */
+export type Movement = "nudged" | "rescaled";
+
 export interface Convention {
   /** One of `SCHEMES` where it is one, and else a name such as `gptq`. */
   readonly scheme: string;
@@ -42,7 +45,7 @@ export interface Convention {
   /** [N, K], which padding to whole words hides. */
   readonly size?: Part;
   /** Its method moves weights on purpose, so they are not the nearest codes to the original's. */
-  readonly calibrated?: boolean;
+  readonly calibrated?: Movement | undefined;
   /** The files hold float weights, and the engine's loader makes these codes from them. */
   readonly atLoad?: boolean;
   /** Absent if it is only read. */

@@ -22,7 +22,7 @@ interface Match extends PackedModule {
 
 const at = (tensor: StoredTensor): string => `${tensor.chunks[0]?.file.name}: ${tensor.name}`;
 
-/** Each module takes the first convention that fits it. What `isDropped` names is passed through. */
+/** Each module takes the first convention that explains the most of its tensors. What `isDropped` names is passed through. */
 export function foldPacked(
   tensors: readonly StoredTensor[],
   conventions: readonly Convention[],
@@ -35,7 +35,11 @@ export function foldPacked(
     const tried = conventions
       .filter((convention) => holdsCodes(codes, convention))
       .map((convention) => match(codes, convention, byName));
-    return tried.find(({ problems }) => problems.length === 0) ?? tried[0] ?? [];
+    return (
+      tried.filter(({ problems }) => problems.length === 0).sort((a, b) => partCount(b) - partCount(a))[0] ??
+      tried[0] ??
+      []
+    );
   });
   const used = new Set(matches.flatMap(({ parts }) => Object.values(parts)));
   const suffixes = conventions.flatMap((convention) =>
@@ -54,6 +58,7 @@ export function foldPacked(
   };
 }
 
+const partCount = ({ parts }: Match): number => Object.keys(parts).length;
 const codeAxes = ({ codes }: Convention): number => (codes.splitsRows ? 3 : 2);
 
 function holdsCodes({ name, dtype, shape }: StoredTensor, convention: Convention): boolean {

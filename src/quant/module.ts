@@ -70,3 +70,14 @@ export function scalesOf(file: PackedFile): Matrix {
     extents: [{ row: 0, col: 0, rows, cols, file: view, offset: 0, rowStride: cols, colStride: 1 }],
   };
 }
+
+/** Reading this checks that every column names a group. */
+export function firstRowOf(file: PackedFile): Matrix {
+  const { cols } = file.derivation;
+  return {
+    rows: 1,
+    cols,
+    dtype: "fp32",
+    extents: [{ row: 0, col: 0, rows: 1, cols, file, offset: 0, rowStride: cols, colStride: 1 }],
+  };
+}

@@ -1,4 +1,5 @@
 // How far two stored values of one weight may lie apart.
+
 import type { Code, ScaleType } from "../addon/packed.js";
 import type { Comparison, Later, Matrix, Session } from "../addon/session.js";
 import { sum } from "../base/collections.js";
@@ -6,6 +7,7 @@ import type { FloatType } from "../base/dtype.js";
 import { readNumberNow } from "../io/numbers.js";
 import { sameEncoding } from "../quant/convention.js";
 import { type PackedFile, packedFilesOf, reachOf } from "../quant/module.js";
+import type { Side } from "./sides.js";
 import { UNIT_ROUNDOFF } from "./tolerance.js";
 
 /** An encoder rounds the weight, its scale and their quotient to the model's type before it picks a code. */
@@ -17,13 +19,16 @@ export type Comparer = (a: Matrix, b: Matrix) => Later<Comparison>;
  * One type must be equal. Two types may both be casts of a third, so each side gets its own rounding. A quantized
  * value may lie half a step of its code from the other. `precisions` are the types that the two models compute in.
  */
-export function comparer(session: Session, precisions: readonly FloatType[]): Comparer {
+export function comparer(
+  session: Session,
+  precisions: readonly FloatType[],
+  origin: Side["origin"],
+): Comparer {
   return (a, b) => {
     const [fileA, fileB] = [a, b].map((matrix) => packedFilesOf(matrix)[0]);
     if (!fileA && !fileB) return session.compare(a, b, a.dtype === b.dtype ? [] : [a.dtype, b.dtype]);
-    // With both reaches, one encoding could differ from itself by a whole code.
-    const isOneEncoding = fileA && fileB && sameEncoding(fileA.module.convention, fileB.module.convention);
-    const reaches = (isOneEncoding ? [b] : [a, b]).flatMap((matrix) => reachOf(matrix) ?? []);
+    const mustBeEqual = fileA && fileB && (origin ? origin === "copied" : isOneEncoder(fileA, fileB));
+    const reaches = mustBeEqual ? [] : [a, b].flatMap((matrix) => reachOf(matrix) ?? []);
     if (reaches.length === 0) return session.compare(a, b);
     const types = [...precisions, a.dtype, b.dtype];
     const clipped = sum([a, b].map((matrix) => Math.max(0, ...packedFilesOf(matrix).map(clipping))));
@@ -33,6 +38,16 @@ export function comparer(session: Session, precisions: readonly FloatType[]): Co
       absolute: clipped + Math.max(...types.map((dtype) => FLOORS[dtype] ?? 0)),
     });
   };
+}
+
+/** One encoder gives one result, so two of its results for one model are equal. */
+function isOneEncoder(...files: [PackedFile, PackedFile]): boolean {
+  const [a, b] = [files[0].module.convention, files[1].module.convention];
+  return (
+    sameEncoding(a, b) &&
+    a.recipe === b.recipe &&
+    files[0].derivation.scales.dtype === files[1].derivation.scales.dtype
+  );
 }
 
 /** Half the smallest step of the types whose subnormals real weights and scales reach. */

@@ -86,7 +86,7 @@ function ofWeights({ ok, tensors, exact, rounded, moved, differences }: WeightCh
   const copies = differences.length - (tensors - exact - rounded - moved);
   const summary = [
     tensors > 0 && `${plural(tensors, "tensor")}: ${counts.join(", ")}`,
-    copies > 0 && `${plural(copies, "replica")} out of step`,
+    copies > 0 && `${plural(copies, "difference")} in replicas or scales`,
   ];
   return judged(
     "weights",

@@ -39,7 +39,11 @@ export async function convertVerified(
           const written = await openSource(folder, { mapping, signal }, []);
           const sides = [
             { path: source, checkpoint },
-            { path: destination, checkpoint: written.checkpoint, isConversion: true },
+            {
+              path: destination,
+              checkpoint: written.checkpoint,
+              origin: options.quantize ? "quantized" : "copied",
+            },
           ] as const;
           found = await compareSides(session, sides, { replicas, maxKl, signal, onProgress }, []);
           return found.ok;

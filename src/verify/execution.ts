@@ -20,8 +20,8 @@ export interface Contest {
   /** Both without their formats' deviations, so that every step is held to the same limit. */
   readonly a: Adapter;
   readonly b: Adapter;
-  /** B with them and with its activation scales, if it has either. It gives the figures from end to end. */
-  readonly deviant: Adapter | undefined;
+  /** Each with them and with its activation scales, if it has either. These give the figures from end to end. */
+  readonly deviants: readonly [Adapter | undefined, Adapter | undefined];
   readonly input: Input;
   readonly loads: LoadCounter;
 }
@@ -33,16 +33,16 @@ export async function checkExecution(
   weightNoise: number | "moved",
   options: VerifyOptions,
 ): Promise<ExecutionCheck> {
-  const trial = new Trial(session, contest);
+  const trial = new Trial(session, contest, weightNoise === "moved");
   for (const batch of batchesOf(contest.input.sequences)) trial.record(batch);
   await session.run(options, "run");
 
   const routingFlips = sum(trial.flips.map((later) => later()));
   // Rounding grows through the layers, and one flipped choice of an expert changes a token's logits altogether.
-  const isExact = weightNoise === 0 && routingFlips === 0 && !contest.deviant;
+  const isExact = weightNoise === 0 && routingFlips === 0 && !contest.deviants.some(Boolean);
   const tolerance =
     weightNoise === "moved"
-      ? { step: options.tolerance ?? null, logits: UNRELATED, kl: options.maxKl ?? CALIBRATED_KL }
+      ? { step: options.tolerance ?? UNRELATED, logits: UNRELATED, kl: options.maxKl ?? CALIBRATED_KL }
       : {
           step: options.tolerance ?? stepTolerance(weightNoise),
           logits: isExact ? Math.max(EXACT_LOGITS, options.tolerance ?? 0) : null,
@@ -88,6 +88,16 @@ function worstOf(steps: readonly StepCheck[]): StepCheck {
   );
 }
 
+/** Rescaling moves a factor from one step into the next, and leaves the outputs of these as they were. */
+const UNSCALED_STEPS: readonly StepName[] = [
+  "attention.q",
+  "attention.k",
+  "attention.out",
+  "router",
+  "mlp",
+  "experts",
+];
+
 type Pass = Forward<Activations, Routing>;
 
 /** Records the passes, and holds a tally from each batch for each thing that is compared. */
@@ -100,23 +110,26 @@ class Trial {
   constructor(
     private readonly session: Session,
     private readonly contest: Contest,
+    private readonly mayBeRescaled: boolean,
   ) {}
 
   record(batch: Batch): void {
     const ops = new NativeOps(this.session, batch, { roundsInputs: false });
     const [a, b] = [new Forward(ops, this.contest.a), new Forward(ops, this.contest.b)];
-    const free = this.contest.deviant
-      ? new Forward(new NativeOps(this.session, batch), this.contest.deviant)
-      : b;
+    const rounding = new NativeOps(this.session, batch);
+    const [freeA, free = b] = this.contest.deviants.map((model) => model && new Forward(rounding, model));
+    // `x` guides the steps. `goal` is what B on its own is compared with, and is `x` unless A deviates.
     let [x, y] = [a.embed(), b.embed()];
+    let goal = x;
     this.note(null, "embedding", ops.measure(x, y));
     for (const layer of range(this.contest.a.spec.layers)) {
       [x, y] = this.recordLayer(ops, layer, { a, b, free }, x, y);
-      append(this.outputs, layer, ops.measure(x, y));
+      goal = freeA?.layer(goal, layer) ?? x;
+      append(this.outputs, layer, ops.measure(goal, y));
     }
     const normed = a.finalNorm(x);
     this.note(null, "final_norm", ops.measure(normed, b.finalNorm(x)));
-    this.recordHead(ops, batch, normed, free.finalNorm(y));
+    this.recordHead(ops, batch, normed, freeA?.finalNorm(goal), free.finalNorm(y));
   }
 
   private recordLayer(
@@ -134,7 +147,7 @@ class Trial {
     });
     b.layer(x, layer, {
       step: (name, value) => {
-        const expected = values.get(name);
+        const expected = this.mayBeRescaled && !UNSCALED_STEPS.includes(name) ? undefined : values.get(name);
         if (expected) this.note(layer, name, ops.measure(expected, value));
         return expected ?? value;
       },
@@ -151,7 +164,13 @@ class Trial {
     return [nextX, nextY];
   }
 
-  private recordHead(ops: NativeOps, batch: Batch, x: Activations, y: Activations): void {
+  private recordHead(
+    ops: NativeOps,
+    batch: Batch,
+    x: Activations,
+    goal: Activations | undefined,
+    y: Activations,
+  ): void {
     const {
       session,
       contest: { a, b },
@@ -162,7 +181,7 @@ class Trial {
         ops.linear(input, { weight: band(model.table("head"), row, rows) });
       const expected = slice(a, x);
       session.steps.observe(guided, expected.id, slice(b, x).id);
-      session.steps.observe(free, expected.id, slice(b, y).id);
+      session.steps.observe(free, (goal ? slice(a, goal) : expected).id, slice(b, y).id);
     }
     this.note(null, "head", session.readTally(guided));
     this.logits.push(session.readTally(free));

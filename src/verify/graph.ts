@@ -59,8 +59,13 @@ async function checkGraph(
   options: VerifyOptions,
 ): Promise<GraphCheck> {
   const model = side.adapter();
+  // Beyond the context, dynamic RoPE gives a prefill and a step different frequencies.
+  const most =
+    model.spec.rope_scaling === "dynamic"
+      ? Math.max(2, Math.min(MOST_TOKENS, model.spec.context))
+      : MOST_TOKENS;
   // A single token is repeated, so that there is a step to take.
-  const tokens = sequence.length === 1 ? [...sequence, ...sequence] : sequence.slice(0, MOST_TOKENS);
+  const tokens = sequence.length === 1 ? [...sequence, ...sequence] : sequence.slice(0, most);
   const call = graph.start();
   const prefill = await call(tokens.slice(0, -1));
   const step = await call(tokens.slice(-1));

@@ -36,6 +36,8 @@ export interface VerifyOptions extends RunOptions {
   readonly tolerance?: number | undefined;
   /** The most that the mean KL divergence of two models' logits may be, in nats. */
   readonly maxKl?: number | undefined;
+  /** One model was quantized by a method that moves weights on purpose, though its config does not say so. */
+  readonly calibrated?: boolean | undefined;
   /** False compares only configs and weights. */
   readonly run?: boolean | undefined;
   readonly prompt?: string | undefined;
@@ -84,6 +86,7 @@ export const VERIFY_RULES: Rules<VerifyOptions> = {
   reference: TEXT,
   tolerance: AMOUNT,
   maxKl: AMOUNT,
+  calibrated: FLAG,
   run: FLAG,
   prompt: TEXT,
   data: TEXT,

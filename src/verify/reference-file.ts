@@ -23,13 +23,16 @@ export interface Reference {
   readonly logits: Matrix;
 }
 
+/** Megatron pads the vocabulary to a multiple of this for each TP rank, unless it is told otherwise. */
+const PADDING_FOR_A_RANK = 128;
+
 export function malformed(path: string, cause: string): ShardsmithError {
   return new ShardsmithError("bad-input", `The reference ${path} ${cause}.`);
 }
 
 export async function readReference(
   path: string,
-  { model: { spec }, mayBePadded }: Checkpoint,
+  { model: { spec }, mayBePadded, layout }: Checkpoint,
 ): Promise<Reference> {
   if (!(await orAbsent(stat(path))))
     throw new ShardsmithError("not-found", `The reference ${path} does not exist.`);
@@ -49,8 +52,9 @@ export async function readReference(
         path,
         `has input_ids of shape ${formatShape(ids.shape)}, which should be [batch, tokens]`,
       );
+    const fewest = mayBePadded ? Math.max(2, spec.vocab - PADDING_FOR_A_RANK * layout.tp) : spec.vocab;
     const columns = logits.shape[2] ?? 0;
-    if (!sameValue([...logits.shape], [batch, length, columns]) || columns < (mayBePadded ? 1 : spec.vocab)) {
+    if (!sameValue([...logits.shape], [batch, length, columns]) || columns < fewest) {
       throw malformed(
         path,
         `has logits of shape ${formatShape(logits.shape)}, which should be [${batch}, ${length}, ${spec.vocab} or more]`,

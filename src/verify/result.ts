@@ -95,7 +95,7 @@ export interface ExecutionCheck {
   readonly input: "seeded" | "prompt" | "data";
   readonly tokens: number;
   /** `step` and `logits` are on `nmse`, and `kl` is on the logits. Where one is null, that figure is only reported. */
-  readonly tolerance: Readonly<Record<"step" | "logits" | "kl", number | null>>;
+  readonly tolerance: { readonly step: number; readonly logits: number | null; readonly kl: number | null };
   /** In the order of the forward pass. Each step of B has A's input. */
   readonly steps: readonly StepCheck[];
   readonly layers: readonly LayerCheck[];

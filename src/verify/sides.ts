@@ -9,8 +9,8 @@ import type { VerifyOptions } from "./options.js";
 export interface Side {
   readonly path: string;
   readonly checkpoint: Checkpoint;
-  /** We have just made it from the other side, so no method has moved its weights. */
-  readonly isConversion?: boolean;
+  /** If we have just made it from the other side: whether its codes and scales, if any, are that side's or new. */
+  readonly origin?: "copied" | "quantized";
 }
 
 /** `--set`, `--assets` and `--lora` describe A, as they describe a conversion's source. The others describe the model. */

@@ -5,7 +5,7 @@ import { checkOptions, flagOf } from "../base/rules.js";
 import { plural } from "../base/text.js";
 import { computeThreadsOf } from "../convert/options.js";
 import { summarize } from "../convert/source.js";
-import { type Checkpoint, roundsInputs } from "../formats/format.js";
+import { roundsInputs } from "../formats/format.js";
 import { formatNamed } from "../formats/index.js";
 import type { Adapter } from "../runtime/adapter.js";
 import { withSession } from "../runtime/device.js";
@@ -31,14 +31,14 @@ import { checkWeights } from "./weight-check.js";
 export function verify(a: string, b?: string, options: VerifyOptions = {}): Promise<Verification> {
   return coded(async () => {
     checkOptions(b === undefined ? { A: a } : { A: a, B: b }, options, VERIFY_RULES);
-    refuseIfAny("bad-option", "The options do not go together:", conflicts(b !== undefined, options));
     const notices: string[] = [];
     const device = options.device ?? (options.run === false ? "cpu" : "auto");
-    return reporting(options.report, () =>
-      withSession(device, { threads: computeThreadsOf(options) }, notices, async (session) =>
+    return reporting(options.report, async () => {
+      refuseIfAny("bad-option", "The options do not go together:", conflicts(b !== undefined, options));
+      return withSession(device, { threads: computeThreadsOf(options) }, notices, async (session) =>
         compareSides(session, await openSides(a, b, options, notices), options, notices),
-      ),
-    );
+      );
+    });
   });
 }
 
@@ -76,10 +76,7 @@ export async function compareSides(
     sideB && {
       a: model,
       b: adapterOf(sideB, false),
-      deviant:
-        sideB.checkpoint.deviations.length > 0 || (roundsInputs(sideB.checkpoint) && !roundsInputs(a))
-          ? adapterOf(sideB, true)
-          : undefined,
+      deviants: [deviantOf(sideA), deviantOf(sideB)] as const,
       input: await inputFor(a, sideB.checkpoint, options, notices),
       loads,
     };
@@ -91,7 +88,7 @@ export async function compareSides(
   const config = b ? await checkConfig(a, b) : null;
   const { check, noise } = await checkWeights(
     session,
-    { a, b, pairs, mayMove: !sideB?.isConversion && isCalibrated(a) !== isCalibrated(b) },
+    { a, b, pairs, origin: sideB?.origin },
     options,
     notices,
   );
@@ -124,8 +121,10 @@ export async function compareSides(
   };
 }
 
-function isCalibrated(checkpoint: Checkpoint | undefined): boolean {
-  return checkpoint?.quantization?.modules.some(({ convention }) => convention.calibrated) ?? false;
+function deviantOf(side: Side): Adapter | undefined {
+  return side.checkpoint.deviations.length > 0 || roundsInputs(side.checkpoint)
+    ? adapterOf(side, true)
+    : undefined;
 }
 
 function adapterOf({ path, checkpoint }: Side, deviate: boolean): Adapter {

@@ -5,9 +5,12 @@ import { mainDtype } from "../convert/source.js";
 import type { Checkpoint } from "../formats/format.js";
 import { type Comparer, comparer } from "./bounds.js";
 import { diagnose } from "./causes.js";
+import { hasMoved, movementBetween } from "./movement.js";
 import type { VerifyOptions } from "./options.js";
 import type { Pair } from "./pairs.js";
 import type { WeightCheck, WeightDifference } from "./result.js";
+import { scaleDifferences } from "./scales.js";
+import type { Side } from "./sides.js";
 import { compareCopies, comparePair, type Finding, type PairFinding } from "./weights.js";
 
 const MOST_DIAGNOSED = 8;
@@ -16,18 +19,18 @@ interface Weighing {
   readonly a: Checkpoint;
   readonly b: Checkpoint | undefined;
   readonly pairs: readonly Pair[];
-  /** One side's method moves the layers' weights on purpose, so finite differences there are left to the execution. */
-  readonly mayMove: boolean;
+  readonly origin: Side["origin"];
 }
 
 /** Without B there are no pairs, and only A's copies are compared. `noise` is the largest of any tensor. */
 export async function checkWeights(
   session: Session,
-  { a, b, pairs, mayMove }: Weighing,
+  { a, b, pairs, origin }: Weighing,
   options: VerifyOptions,
   notices: string[],
 ): Promise<{ check: WeightCheck; noise: number }> {
-  const compare = comparer(session, [a, b ?? a].map(mainDtype));
+  const compare = comparer(session, [a, b ?? a].map(mainDtype), origin);
+  const movement = origin ? undefined : options.calibrated ? "rescaled" : movementBetween(a, b);
   const laterPairs = pairs.map((pair) => comparePair(compare, pair, b ?? a));
   const laterCopies = [...compareCopies(session, a, "A"), ...(b ? compareCopies(session, b, "B") : [])];
   await session.run(options, "compare");
@@ -40,16 +43,18 @@ export async function checkWeights(
     notices.push(
       `${drifted[0].difference?.detail} --replicas first accepts it, and ${drifted.length - 1} more.`,
     );
-  const hasMoved = ({ pair, comparison, difference }: PairFinding): boolean =>
-    mayMove && pair.layer !== null && comparison !== undefined && difference?.cause === null;
+  const [moved, failed] = [
+    found.filter((one) => hasMoved(one, movement)),
+    found.filter((one) => one.difference && !hasMoved(one, movement)),
+  ];
+  if (!origin && !movement && failed.length > 0 && Boolean(a.quantization) !== Boolean(b?.quantization)) {
+    notices.push(
+      "If a method such as SmoothQuant or GPTQ moved these weights on purpose, --calibrated judges by execution.",
+    );
+  }
   const differences = [
-    ...(await withCauses(
-      session,
-      compare,
-      found.filter((one) => one.difference && !hasMoved(one)),
-      pairs,
-      options,
-    )),
+    ...(await withCauses(session, compare, failed, pairs, options)),
+    ...(b && origin !== "quantized" ? scaleDifferences(a, b, pairs) : []),
     ...copies.flatMap((copy) => (isTolerated(copy) ? [] : (copy.difference ?? []))),
   ];
   const passed = found.filter(({ difference }) => !difference);
@@ -60,7 +65,7 @@ export async function checkWeights(
       tensors: pairs.length,
       exact,
       rounded: passed.length - exact,
-      moved: found.filter(hasMoved).length,
+      moved: moved.length,
       differences,
     },
     noise: [...passed, ...drifted].reduce((largest, { noise }) => Math.max(largest, noise), 0),

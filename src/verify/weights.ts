@@ -8,7 +8,7 @@ import { contains } from "../layout/box.js";
 import { crop } from "../layout/matrix.js";
 import type { TensorExtent } from "../layout/storage.js";
 import type { LogicalTensor } from "../model/roles.js";
-import { inputRoundingOf, packedFilesOf } from "../quant/module.js";
+import { packedFilesOf } from "../quant/module.js";
 import type { Comparer } from "./bounds.js";
 import { formatFigure, normalised } from "./figures.js";
 import { describeShape, type Pair } from "./pairs.js";
@@ -73,9 +73,6 @@ export function comparePair(compare: Comparer, pair: Pair, b: Checkpoint): Later
 
 /** For a tensor whose values are all within their bounds. */
 function scaleProblem(tensor: string, a: Matrix, b: Matrix, comparison: Comparison): string | undefined {
-  const [x, y] = [inputRoundingOf(a), inputRoundingOf(b)];
-  if (x && y && x.code === y.code && x.scale !== y.scale)
-    return `The scale of the input of ${tensor} is ${x.scale} in A and ${y.scale} in B.`;
   const error = normalised(comparison);
   const isPacked = [a, b].some((matrix) => packedFilesOf(matrix).length > 0);
   return isPacked && error > MOST_QUANTIZED_NMSE

@@ -1,7 +1,7 @@
 // Models wide enough for every scheme, and edits to their quantized forms.
 import { cpSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { fixture, scratch } from "./files.js";
+import { editJson, fixture, readJson, scratch } from "./files.js";
 import { countingModel, rawOf, type Sizes, type Tensors, weightsOf, writeSafetensorsFile } from "./hf.js";
 import { converted } from "./run.js";
 
@@ -53,3 +53,11 @@ export function editWeights(folder: string, edit: (tensors: Tensors) => void) {
   writeSafetensorsFile(join(folder, "model.safetensors"), tensors);
   return folder;
 }
+
+export const UP = "model.layers.1.mlp.up_proj";
+export const expert = (e: number) => `model.layers.1.block_sparse_moe.experts.${e}.w2`;
+
+export const configure = (folder: string, changes: object) =>
+  editJson(join(folder, "config.json"), {
+    quantization_config: { ...readJson(folder, "config.json").quantization_config, ...changes },
+  });

@@ -42,11 +42,11 @@ export const MODELOPT: Readonly<Record<string, (groupSize: number) => Convention
   FP8: () => MODELOPT_FP8,
   NVFP4: () => MODELOPT_NVFP4,
   W4A16_NVFP4: () => MODELOPT_NVFP4,
-  NVFP4_AWQ: () => ({ ...MODELOPT_NVFP4, calibrated: true }),
+  NVFP4_AWQ: () => ({ ...MODELOPT_NVFP4, calibrated: "rescaled" }),
   FP8_PER_CHANNEL_PER_TOKEN: () => ({ ...MODELOPT_FP8, scheme: "fp8-channel", block: [1, WHOLE] }),
   W4A16_AWQ: (groupSize) => ({
     scheme: "awq",
-    calibrated: true,
+    calibrated: "rescaled",
     code: "int4",
     packing: "row pairs",
     block: [1, groupSize],
@@ -161,7 +161,7 @@ export function compressedTensors({
 export function gptq(bits: 4 | 8, groupSize: number, version: 1 | 2): Convention {
   return {
     scheme: "gptq",
-    calibrated: true,
+    calibrated: "nudged",
     code: `uint${bits}`,
     packing: "gptq",
     block: [1, groupSize],
@@ -178,6 +178,7 @@ export function awq(groupSize: number): Convention {
   return {
     ...shared,
     scheme: "awq",
+    calibrated: "rescaled",
     packing: "awq",
     zeros: { suffix: ".qzeros", dtypes: ["int32"], packing: "awq" },
   };

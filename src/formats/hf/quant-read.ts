@@ -79,7 +79,12 @@ const METHODS: Readonly<Record<string, (config: Config) => Convention[]>> = {
     );
     if (Object.keys(objectAt(config.dynamic)).length > 0)
       throw unread("its `dynamic` gives modules settings of their own");
-    return [gptq(oneOf(config, "bits", [4, 8]), groupSizeOf(config.group_size), format === "gptq" ? 1 : 2)];
+    return [
+      withGroups(
+        gptq(oneOf(config, "bits", [4, 8]), groupSizeOf(config.group_size), format === "gptq" ? 1 : 2),
+        config.desc_act === true,
+      ),
+    ];
   },
   awq(config) {
     oneOf({ bits: config.bits ?? config.w_bit }, "bits", [4]);
@@ -89,6 +94,14 @@ const METHODS: Readonly<Record<string, (config: Config) => Convention[]>> = {
   },
   mxfp4: () => [MXFP4],
 };
+
+/** Without its g_idx, a reordered matrix would decode with the wrong groups' scales. */
+function withGroups(convention: Convention, isReordered: boolean): Convention {
+  const { groups, block } = convention;
+  return groups && isReordered && block[1] !== WHOLE
+    ? { ...convention, groups: { ...groups, optional: false } }
+    : convention;
+}
 
 function modelOpt(algorithm: string, config: Config): Convention {
   const make = Object.hasOwn(MODELOPT, algorithm) ? MODELOPT[algorithm] : undefined;
@@ -147,7 +160,12 @@ function compressedGroup(group: Config, outer: Config): Convention {
     code,
     divides: isFp4,
   } as const;
-  return { ...convention, input: isStatic ? input : undefined, calibrated: Boolean(weights.actorder) };
+  const isReordered = [true, "group", "dynamic"].some((order) => order === weights.actorder);
+  return {
+    ...withGroups(convention, isReordered),
+    input: isStatic ? input : undefined,
+    calibrated: weights.actorder ? "nudged" : undefined,
+  };
 }
 
 /** config.json wins over the files in which older tools wrote the same. */

@@ -7,7 +7,7 @@ import { layOutSafetensors } from "../../containers/safetensors.js";
 import type { Slot } from "../../layout/placement.js";
 import { type StoredTensor, sizeOf, type TensorHeader } from "../../layout/storage.js";
 import type { Family } from "../../mapping/load.js";
-import { slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
+import { candidates, slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
 import type { Convention } from "../../quant/convention.js";
 import { moduleName } from "../../quant/pack.js";
 import type { CacheScale, Output, QuantizationFiles, WriteRequest } from "../format.js";
@@ -27,7 +27,7 @@ export async function layOutHuggingFace(request: WriteRequest): Promise<Output> 
   const family = requireFamily(request);
   const slots = slotsToWrite(family.tensors, source.model, wholeModelSite(source.model.spec));
   if (quantize && !quantize.scheme && source.quantizationFiles)
-    return layOutAsStored(family, slots, source.quantizationFiles, request);
+    return layOutAsStored(family, source.quantizationFiles, request);
 
   const convention = chooseConvention("hf", CATALOGUE, request);
   const packing = packSlots(slots, convention, request);
@@ -47,11 +47,20 @@ export async function layOutHuggingFace(request: WriteRequest): Promise<Output> 
 /** A folder's own quantized tensors are copied as they are, whatever their method. */
 async function layOutAsStored(
   family: Family,
-  slots: readonly Slot[],
   described: QuantizationFiles,
   request: WriteRequest,
 ): Promise<Output> {
-  const { modules, cacheScales } = present(request.source.quantization);
+  const { model, parts, quantization } = request.source;
+  const { modules, cacheScales } = present(quantization);
+  // The floats keep their style of names too, which the config's exclusions use.
+  const [site, names] = [
+    wholeModelSite(model.spec),
+    new Set(parts.flatMap(({ tensors }) => tensors.map(({ name }) => name))),
+  ];
+  const followed = [...candidates(family.tensors, model, site)]
+    .filter(({ name }) => names.has(name))
+    .map(({ rule }) => rule);
+  const slots = slotsToWrite(unique([...followed, ...family.tensors]), model, site);
   const kept = [
     ...modules.map(({ parts }) => Object.values(parts)),
     ...[...cacheScales.values()].map(({ key, value }) => [key, value]),

@@ -64,7 +64,7 @@ export const ALGORITHMS = {
 /** Only a search on data gives scales for the columns, and `pre_quant_scale` in the config announces them. */
 export function withColumnScales(convention: Convention, dtypes = FLOATS): Convention {
   const columns = { ...vector(".prequant_scaling_factor"), dtypes };
-  return convention.scheme === "int4" ? { ...convention, calibrated: true, columns } : convention;
+  return convention.scheme === "int4" ? { ...convention, calibrated: "rescaled", columns } : convention;
 }
 
 export const DEFAULT_GROUP_SIZE = 128;
