@@ -22,7 +22,7 @@ def test_dynamic_rope_stretches_beyond_the_context(tmp_path):
 
 
 def test_sizes_that_fill_several_tiles_and_slices(tmp_path):
-    sizes = dict(hidden_size=300, head_dim=34, intermediate_size=530, vocab_size=5000, num_hidden_layers=2)
+    sizes = dict(hidden_size=300, head_dim=34, intermediate_size=532, vocab_size=5000, num_hidden_layers=2)
     model = build("mixtral", **sizes, sliding_window=150, max_position_embeddings=1024)
     for parameter in model.parameters():
         parameter.data *= 0.25 if parameter.dim() > 1 else 1
