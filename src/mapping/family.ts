@@ -58,7 +58,7 @@ export function textConfig({ text_config: text, ...outer }: Config): Config {
  * Rewrites RoPE as transformers 4 has it (`rope_theta`, and `rope_scaling` with `rope_type`), which the mappings
  * read. Where both spellings are present, it takes what transformers 5 would.
  */
-export function plainRope({ rope_parameters: parameters, ...config }: Config): Config {
+function plainRope({ rope_parameters: parameters, ...config }: Config): Config {
   const rope = [config.rope_scaling, parameters].find(
     (value) => isConfig(value) && Object.keys(value).length > 0,
   );

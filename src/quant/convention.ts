@@ -70,7 +70,7 @@ export function bitsOf(code: Code): number {
   return code === "e4m3" || code.endsWith("8") ? 8 : 4;
 }
 
-export function blockCounts({ block }: Convention, rows: number, cols: number): [number, number] {
+function blockCounts({ block }: Convention, rows: number, cols: number): [number, number] {
   return [Math.max(1, Math.ceil(rows / block[0])), Math.max(1, Math.ceil(cols / block[1]))];
 }
 

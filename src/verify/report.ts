@@ -23,7 +23,7 @@ export async function reporting(
   return result;
 }
 
-export async function checkReportPath(path: string): Promise<void> {
+async function checkReportPath(path: string): Promise<void> {
   try {
     await mkdir(dirname(path), { recursive: true });
     const existing = await orAbsent(stat(path));

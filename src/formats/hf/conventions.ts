@@ -13,7 +13,7 @@ const inputScale = (code: "e4m3" | "e2m1" | "int8"): Convention["input"] => ({
 });
 const PRE_QUANT_SCALE: Part = { suffix: ".pre_quant_scale", dtypes: FLOATS, optional: true };
 
-export const MODELOPT_FP8: Convention = {
+const MODELOPT_FP8: Convention = {
   scheme: "fp8",
   recipe: "modelopt-fp8",
   code: "e4m3",
@@ -24,7 +24,7 @@ export const MODELOPT_FP8: Convention = {
   input: inputScale("e4m3"),
 };
 
-export const MODELOPT_NVFP4: Convention = {
+const MODELOPT_NVFP4: Convention = {
   scheme: "nvfp4",
   recipe: "modelopt-nvfp4",
   code: "e2m1",
