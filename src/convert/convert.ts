@@ -4,6 +4,7 @@ import { sum, unique } from "../base/collections.js";
 import type { FloatType } from "../base/dtype.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import { abridge, plural } from "../base/text.js";
+import { isOnDisk } from "../formats/assets.js";
 import type { Checkpoint, FormatName, LeftOut } from "../formats/format.js";
 import type { Layout } from "../layout/grid.js";
 import { checkDestination, type Destination, protectInputs, publish, spaceProblem } from "./destination.js";
@@ -106,9 +107,7 @@ function protectSource(
   { location, checkpoint }: Source,
   options: WriteOptions,
 ): Promise<void> {
-  const assets = [...checkpoint.assets.values()].flatMap((asset) =>
-    typeof asset === "string" ? [] : [asset.path],
-  );
+  const assets = [...checkpoint.assets.values()].filter(isOnDisk).map(({ path }) => path);
   const inputs = [
     location.folder.path,
     ...checkpoint.folder.pathsUsed(),

@@ -4,21 +4,25 @@ import { posix } from "node:path";
 import { mapConcurrently } from "../base/collections.js";
 import { ShardsmithError } from "../base/errors.js";
 import { parseJsonObject } from "../base/json.js";
+import { decodeText } from "../base/text.js";
 import { type Config, isConfig, isCount } from "../base/values.js";
 import { type OutputFile, wholeFile } from "../containers/output.js";
 import { type LocalFile, readText } from "../io/files.js";
 import type { Entry, Folder } from "../io/folder.js";
 import type { Location } from "../io/locate.js";
 
-/** By name within a Hugging Face folder. A string is content that replaces the file's. */
-export type Assets = ReadonlyMap<string, LocalFile | string>;
+/** By name within a Hugging Face folder. Text or bytes are content that replaces the file's. */
+export type Assets = ReadonlyMap<string, LocalFile | string | Uint8Array>;
+
+export const isOnDisk = (asset: LocalFile | string | Uint8Array | undefined): asset is LocalFile =>
+  typeof asset === "object" && "path" in asset;
 
 export const CONFIG_FILE = "config.json";
 /** Where other formats keep the assets. */
 export const ASSET_FOLDER = "hf";
 
 const ASSET =
-  /\.(json|txt|md|py|jinja|model(\.v\d+)?|tiktoken|bpe|spm|vocab)$|^(licen[cs]e|notice|copying|readme|use_policy)/i;
+  /\.(json|txt|md|py|jinja|model(\.v\d+)?|tiktoken|bpe|spm|vocab)$|^(licen[cs]e|notice|copying|readme|use_policy|capacity_bins\.pt$)/i;
 /** Hidden files, and those that describe one particular set of weight files. */
 const NOT_ASSET =
   /^\.|\.index\.json$|^(latest_checkpointed_iteration\.txt|megatron_flags\.txt|metadata\.json)$/;
@@ -81,7 +85,7 @@ export function mergeAssets(own: Assets, given: Assets | undefined): Assets {
 
 export async function assetText(assets: Assets, name: string): Promise<string | undefined> {
   const asset = assets.get(name);
-  return typeof asset === "object" ? readText(asset) : asset;
+  return isOnDisk(asset) ? readText(asset) : asset instanceof Uint8Array ? decodeText(asset) : asset;
 }
 
 export async function assetJson(assets: Assets, name: string): Promise<Config | undefined> {
@@ -113,7 +117,7 @@ export function assetFiles(assets: Assets, directory: string): OutputFile[] {
   const sorted = [...assets].sort(([a], [b]) => (a < b ? -1 : 1));
   return sorted.map(([base, asset]) => {
     const name = posix.join(directory, base);
-    if (typeof asset === "string") return wholeFile(name, asset);
+    if (!isOnDisk(asset)) return wholeFile(name, asset);
     return {
       name,
       size: asset.size,

@@ -168,6 +168,10 @@ function applyRule(
       new Candidate(named, rule, roles, parameter, layers, experts, stack, model, site);
     if (roles.length === 0) return [];
     if (scope !== "expert") return [candidate(name, [0], layerAxis)];
+    if (name.includes("{E}"))
+      return site.experts.map((expert) =>
+        candidate(name.replace("{E}", String(expert)), [expert], layerAxis),
+      );
     if (!name.includes("{e}")) return [candidate(name, site.experts, [...layerAxis, site.experts.length])];
     return site.experts.map((expert, i) => candidate(name.replace("{e}", String(i)), [expert], layerAxis));
   });

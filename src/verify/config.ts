@@ -2,7 +2,7 @@
 import { readFile } from "node:fs/promises";
 import { isDeepStrictEqual } from "node:util";
 import { isConfig, type Value } from "../base/values.js";
-import { type Assets, assetJson, assetText } from "../formats/assets.js";
+import { type Assets, assetJson, assetText, isOnDisk } from "../formats/assets.js";
 import type { Checkpoint } from "../formats/format.js";
 import { TOKENIZER_FILE } from "../formats/tokenizer.js";
 import { ropeOf } from "../model/rope.js";
@@ -75,7 +75,7 @@ const bytesOf =
   (name: string): Reader =>
   async (assets) => {
     const asset = assets.get(name);
-    return typeof asset === "object" ? readFile(asset.path) : asset;
+    return isOnDisk(asset) ? readFile(asset.path) : asset;
   };
 
 /** Line ends and the order of keys are not differences, and neither are the settings of a batch. */
