@@ -103,6 +103,8 @@ class SessionObject : public Napi::ObjectWrap<SessionObject> {
                            step<&Session::linear>("linear"),
                            step<&Session::normalize>("normalize"),
                            step<&Session::activate>("activate"),
+                           step<&Session::scale>("scale"),
+                           step<&Session::repeat>("repeat"),
                            step<&Session::add>("add"),
                            step<&Session::round_input>("roundInput"),
                            step<&Session::rotate>("rotate"),

@@ -26,9 +26,11 @@ constexpr size_t kFewRows = 8;
 // The height of band that suits the caches. Every register tile divides an eighth of it.
 constexpr size_t kBandRows = 96;
 
-// The floats of working memory that `multiply` needs, and `attend` for a head size.
+// The floats of working memory that `multiply` needs, and `attend` for its head sizes.
 constexpr size_t kProductScratch = 52 << 10;
-static constexpr size_t attention_scratch(size_t head_dim) { return 64 * (2 * head_dim + 128); }
+static constexpr size_t attention_scratch(size_t head_dim, size_t value_dim) {
+  return 64 * (head_dim + value_dim + 128);
+}
 
 struct Compute {
   // A panel is up to `panel_rows` rows of x, transposed, and padded with zeros to a multiple of `lanes`.
@@ -42,6 +44,7 @@ struct Compute {
   // These take rows, or elements, from `begin` to `end`.
   void (*normalize)(const Normalize& op, size_t begin, size_t end);
   void (*activate)(const Activate& op, size_t begin, size_t end);
+  void (*scale)(const Scale& op, size_t begin, size_t end);
   void (*add)(const Add& op, size_t begin, size_t end);
   void (*round_input)(const RoundInput& op, size_t begin, size_t end);
   void (*rotate)(const Rotate& op, size_t begin, size_t end);

@@ -61,13 +61,15 @@ class CpuDevice final : public HostDevice {
     const size_t height = compute_.panel_rows, panels = divide_up(op.rows, height);
     workers_.for_each(panels * op.heads, [&](size_t index, size_t worker) {
       const size_t row = index % panels * height;
-      float* const scratch = desks_[worker].floats.reserve<float>(attention_scratch(op.head_dim));
+      float* const scratch =
+          desks_[worker].floats.reserve<float>(attention_scratch(op.head_dim, op.value_dim));
       compute_.attend(op, index / panels, row, std::min(height, op.rows - row), scratch);
     });
   }
 
   void run(const Normalize& op) override { share(compute_.normalize, op, op.rows, op.width); }
   void run(const Activate& op) override { share(compute_.activate, op, op.count, 1); }
+  void run(const Scale& op) override { share(compute_.scale, op, op.rows * op.width, 1); }
   void run(const Add& op) override { share(compute_.add, op, op.count, 1); }
   void run(const RoundInput& op) override { share(compute_.round_input, op, op.rows, op.width); }
   void run(const Rotate& op) override { share(compute_.rotate, op, op.rows, op.heads * op.head_dim); }
@@ -83,6 +85,10 @@ class CpuDevice final : public HostDevice {
   };
 
   static void copy(const Copy& op, size_t begin, size_t end) {
+    if (op.cols == 1) {  // A call for each element would cost several times the move.
+      for (size_t r = begin; r < end; ++r) op.to[r * op.to_pitch] = op.from[r * op.from_pitch];
+      return;
+    }
     for (size_t r = begin; r < end; ++r)
       std::copy_n(op.from + r * op.from_pitch, op.cols, op.to + r * op.to_pitch);
   }

@@ -22,8 +22,11 @@ std::vector<double> softmax(std::vector<double> values) {
   return values;
 }
 
+double sigmoid(double x) { return 1 / (1 + std::exp(-x)); }
+
 double activate(Activation activation, double x) {
-  if (activation == Activation::Silu) return x / (1 + std::exp(-x));
+  if (activation == Activation::QuickGelu) return x * sigmoid(kQuickGeluSlope * x);
+  if (activation == Activation::Silu) return x * sigmoid(x);
   if (activation == Activation::Gelu) return 0.5 * x * (1 + std::erf(x / std::sqrt(2.0)));
   return 0.5 * x * (1 + std::tanh(std::sqrt(2 / M_PI) * (x + 0.044715 * x * x * x)));
 }
@@ -47,6 +50,47 @@ float nvfp4_scale(const float* x, size_t count, float global) {
   for (size_t i = 0; i < count; ++i) peak = std::fmax(peak, std::fabs(x[i]));
   const float wanted = peak / (6 * global);
   return nearest(RoundedCode::E4m3, wanted == 0 ? 1 : std::max(wanted, 0x1p-9f)) * global;
+}
+
+// The indices from the highest value down. A NaN counts as minus infinity.
+std::vector<uint32_t> descending(const float* values, size_t count) {
+  std::vector<uint32_t> order(count);
+  std::iota(order.begin(), order.end(), 0);
+  const auto rank = [&](uint32_t i) { return std::isnan(values[i]) ? -INFINITY : values[i]; };
+  std::stable_sort(order.begin(), order.end(), [&](uint32_t a, uint32_t b) { return rank(a) > rank(b); });
+  return order;
+}
+
+void choose(const Route& op, const float* ranks, uint32_t* choices) {
+  const size_t size = op.experts / op.groups.count;
+  std::vector<float> ratings(op.groups.count);
+  for (size_t group = 0; group < ratings.size(); ++group) {
+    const std::vector<uint32_t> members = descending(ranks + group * size, size);
+    for (size_t i = 0; i < op.groups.rated_by; ++i) ratings[group] += ranks[group * size + members[i]];
+  }
+  const std::vector<uint32_t> groups = descending(ratings.data(), ratings.size());
+  std::vector<bool> open(groups.size());
+  for (size_t i = 0; i < op.groups.open; ++i) open[groups[i]] = true;
+  std::vector<uint32_t> order = descending(ranks, op.experts);
+  std::stable_partition(order.begin(), order.end(), [&](uint32_t expert) { return open[expert / size]; });
+  std::copy_n(order.begin(), op.top_k, choices);
+}
+
+void route(const Route& op, const float* logits, uint32_t* choices, float* weights) {
+  const bool plain = !op.work;
+  std::vector<double> scores = softmax({logits, logits + op.experts});
+  if (op.sigmoid) std::transform(logits, logits + op.experts, scores.begin(), sigmoid);
+  std::vector<float> ranks(scores.begin(), scores.end());
+  for (size_t e = 0; op.bias && e < op.experts; ++e) ranks[e] += op.bias[e];
+  if (!op.given) choose(op, plain ? logits : ranks.data(), choices);
+
+  std::vector<double> chosen;
+  for (size_t j = 0; j < op.top_k; ++j)
+    chosen.push_back(plain && op.renormalize ? logits[choices[j]] : scores[choices[j]]);
+  if (plain && op.renormalize) chosen = softmax(chosen);
+  const double total =
+      op.renormalize ? std::accumulate(chosen.begin(), chosen.end(), double{kScoreSumEpsilon}) : 1;
+  for (size_t j = 0; j < op.top_k; ++j) weights[j] = chosen[j] / total * op.scale;
 }
 
 class ReferenceDevice final : public HostDevice {
@@ -74,14 +118,22 @@ class ReferenceDevice final : public HostDevice {
       for (size_t i = 0; i < op.width; ++i) variance += (x[i] - mean) * (x[i] - mean) / op.width;
       for (size_t i = 0; i < op.width; ++i) {
         op.y[r * op.width + i] =
-            (x[i] - mean) / std::sqrt(variance + op.epsilon) * op.weight[i] + (op.bias ? op.bias[i] : 0);
+            (x[i] - mean) / std::sqrt(variance + op.epsilon) * (op.weight[i] + op.weight_offset) +
+            (op.bias ? op.bias[i] : 0);
       }
     }
   }
 
   void run(const Activate& op) override {
     for (size_t i = 0; i < op.count; ++i) {
-      op.y[i] = activate(op.activation, op.x[i]) * (op.factor ? op.factor[i] : 1);
+      const double factor = op.factor ? double{std::clamp(op.factor[i], -op.limit, op.limit)} + op.offset : 1;
+      op.y[i] = activate(op.activation, std::min(op.x[i], op.limit)) * factor;
+    }
+  }
+
+  void run(const Scale& op) override {
+    for (size_t i = 0; i < op.rows * op.width; ++i) {
+      op.y[i] = double{op.x[i]} * op.factor * (op.scores ? sigmoid(op.scores[i / op.width]) : 1);
     }
   }
 
@@ -116,16 +168,20 @@ class ReferenceDevice final : public HostDevice {
     for (size_t head = 0; head < op.rows * op.heads; ++head) {
       const KeyRange range = op.ranges[head / op.heads];
       const size_t kv_head = head % op.heads / (op.heads / op.kv_heads);
-      const auto of_key = [&](size_t key) { return (key * op.kv_heads + kv_head) * op.head_dim; };
+      const auto of_key = [&](size_t key) { return key * op.kv_heads + kv_head; };
       std::vector<double> scores;
       for (size_t key = range.begin; key < range.end; ++key) {
-        scores.push_back(op.scale * dot(op.q + head * op.head_dim, op.k + of_key(key), op.head_dim));
+        scores.push_back(op.scale *
+                         dot(op.q + head * op.head_dim, op.k + of_key(key) * op.head_dim, op.head_dim));
       }
+      if (op.sinks) scores.push_back(op.sinks[head % op.heads]);
       const std::vector<double> shares = softmax(scores);
-      for (size_t d = 0; d < op.head_dim; ++d) {
+      for (size_t d = 0; d < op.value_dim; ++d) {
         double sum = 0;
-        for (size_t i = 0; i < shares.size(); ++i) sum += shares[i] * op.v[of_key(range.begin + i) + d];
-        op.y[head * op.head_dim + d] = sum;
+        for (size_t key = range.begin; key < range.end; ++key) {
+          sum += shares[key - range.begin] * op.v[of_key(key) * op.value_dim + d];
+        }
+        op.y[head * op.value_dim + d] = sum;
       }
     }
   }
@@ -144,21 +200,7 @@ class ReferenceDevice final : public HostDevice {
 
   void run(const Route& op) override {
     for (size_t r = 0; r < op.rows; ++r) {
-      const float* logits = op.logits + r * op.experts;
-      uint32_t* choices = op.choices + r * op.top_k;
-      if (!op.given) {
-        std::vector<uint32_t> order(op.experts);
-        std::iota(order.begin(), order.end(), 0);
-        const auto rank = [&](uint32_t e) { return std::isnan(logits[e]) ? -INFINITY : logits[e]; };
-        std::stable_sort(order.begin(), order.end(),
-                         [&](uint32_t a, uint32_t b) { return rank(a) > rank(b); });
-        std::copy_n(order.begin(), op.top_k, choices);
-      }
-      std::vector<double> chosen;
-      for (size_t j = 0; j < op.top_k; ++j) chosen.push_back(logits[choices[j]]);
-      const auto shares = softmax(op.renormalize ? chosen : std::vector<double>(logits, logits + op.experts));
-      for (size_t j = 0; j < op.top_k; ++j)
-        op.weights[r * op.top_k + j] = shares[op.renormalize ? j : choices[j]];
+      route(op, op.logits + r * op.experts, op.choices + r * op.top_k, op.weights + r * op.top_k);
     }
   }
 

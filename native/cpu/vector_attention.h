@@ -7,13 +7,18 @@
 namespace shardsmith::ISA {
 
 constexpr size_t kKeyBlock = 128;
-static_assert(kPanelRows * (2 + kKeyBlock) <= attention_scratch(1));
+static_assert(kPanelRows * (2 + kKeyBlock) <= attention_scratch(1, 1));
 
 // The softmax so far of one vector of queries.
 struct OnlineSoftmax {
   Words begin{}, end{};
   Floats peak = splat(-0x1p127f);  // Finite, so that a block without a visible key changes nothing.
   Floats total{};
+
+  void start_with(float sink) {
+    peak = larger(peak, splat(sink));
+    total = exp(sink - peak);
+  }
 
   // Turns scores, `pitch` apart, into shares of the new peak. Returns the factor that brings older sums to
   // it.
@@ -43,14 +48,16 @@ inline void scale_column(float* column, size_t pitch, size_t count, Floats facto
 }
 
 inline void attend(const Attend& op, size_t head, size_t first_row, size_t rows, float* scratch) {
-  const size_t dim = op.head_dim, width = whole_vectors(rows);
-  const size_t pitch = op.heads * dim, kv_pitch = op.kv_heads * dim;
-  const size_t corner = first_row * pitch + head * dim, kv_corner = head / (op.heads / op.kv_heads) * dim;
-  float* const queries = scratch;             // [dim, width]
-  float* const sums = queries + dim * width;  // [dim, width]
-  float* const scores = sums + dim * width;   // [keys, width]
+  const size_t dim = op.head_dim, value_dim = op.value_dim, width = whole_vectors(rows);
+  const size_t first_head = first_row * op.heads + head, kv_head = head / (op.heads / op.kv_heads);
+  float* const queries = scratch;                  // [dim, width]
+  float* const sums = queries + dim * width;       // [value_dim, width]
+  float* const scores = sums + value_dim * width;  // [keys, width]
 
   OnlineSoftmax softmaxes[kTileVectors];
+  if (op.sinks) {
+    for (OnlineSoftmax& softmax : softmaxes) softmax.start_with(op.sinks[head]);
+  }
   KeyRange all = op.ranges[first_row];
   for (size_t lane = 0; lane < width; ++lane) {
     const KeyRange range = op.ranges[first_row + fewer(lane, rows - 1)];
@@ -58,22 +65,23 @@ inline void attend(const Attend& op, size_t head, size_t first_row, size_t rows,
     softmaxes[lane / kLanes].end[lane % kLanes] = range.end;
     all = {range.begin < all.begin ? range.begin : all.begin, range.end > all.end ? range.end : all.end};
   }
-  pack_rows(op.q + corner, pitch, rows, dim, queries);
-  std::memset(sums, 0, dim * width * sizeof(float));
+  pack_rows(op.q + first_head * dim, op.heads * dim, rows, dim, queries);
+  std::memset(sums, 0, value_dim * width * sizeof(float));
 
   for (size_t key = all.begin; key < all.end; key += kKeyBlock) {
-    const size_t keys = fewer(kKeyBlock, all.end - key), at = key * kv_pitch + kv_corner;
-    multiply_panel({op.k + at, kv_pitch, 1, queries, scores, dim, false}, keys, width);
+    const size_t keys = fewer(kKeyBlock, all.end - key), at = key * op.kv_heads + kv_head;
+    multiply_panel({op.k + at * dim, op.kv_heads * dim, 1, queries, scores, dim, false}, keys, width);
     for (size_t lane = 0; lane < width; lane += kLanes) {
       const Floats correction = softmaxes[lane / kLanes].absorb(scores + lane, width, key, keys, op.scale);
-      scale_column(sums + lane, width, dim, correction);
+      scale_column(sums + lane, width, value_dim, correction);
     }
-    multiply_panel({op.v + at, 1, kv_pitch, scores, sums, keys, true}, dim, width);
+    multiply_panel({op.v + at * value_dim, 1, op.kv_heads * value_dim, scores, sums, keys, true}, value_dim,
+                   width);
   }
   for (size_t lane = 0; lane < width; lane += kLanes) {
-    scale_column(sums + lane, width, dim, 1.0f / softmaxes[lane / kLanes].total);
+    scale_column(sums + lane, width, value_dim, 1.0f / softmaxes[lane / kLanes].total);
   }
-  transpose(sums, width, op.y + corner, pitch, dim, rows);
+  transpose(sums, width, op.y + first_head * value_dim, op.heads * value_dim, value_dim, rows);
 }
 
 }  // namespace shardsmith::ISA

@@ -3,6 +3,7 @@
 #include "cpu/vector_low_rank.h"
 #include "cpu/vector_matmul.h"
 #include "cpu/vector_rounding.h"
+#include "cpu/vector_route.h"
 
 namespace shardsmith::ISA {
 namespace {
@@ -19,7 +20,7 @@ void normalize(const Normalize& op, size_t begin, size_t end) {
     });
     const float scale = 1 / __builtin_sqrtf(sum_of(squares) / op.width + op.epsilon);
     for_spans(0, op.width, [&](Span span) {
-      const Floats scaled = (span.get(x) - mean) * scale * span.get(op.weight);
+      const Floats scaled = (span.get(x) - mean) * scale * (span.get(op.weight) + op.weight_offset);
       span.set(op.y + row * op.width, op.bias ? scaled + span.get(op.bias) : scaled);
     });
   }
@@ -28,15 +29,25 @@ void normalize(const Normalize& op, size_t begin, size_t end) {
 // Each activation is x times a function that rises from 0 to 1.
 Floats opening(Activation activation, Floats x) {
   if (activation == Activation::Gelu) return normal_cdf(x);
+  if (activation == Activation::QuickGelu) return sigmoid(kQuickGeluSlope * x);
   // (1 + tanh(u)) / 2 is sigmoid(2u), and the constant is 2 sqrt(2 / pi).
   return sigmoid(activation == Activation::Silu ? x : 1.59576912f * (x + 0.044715f * x * x * x));
 }
 
 void activate(const Activate& op, size_t begin, size_t end) {
   for_spans(begin, end, [op](Span span) {
-    const Floats x = span.get(op.x), y = x * opening(op.activation, x);
-    span.set(op.y, op.factor ? y * span.get(op.factor) : y);
+    const Floats x = at_most(span.get(op.x), op.limit), y = x * opening(op.activation, x);
+    if (!op.factor) return span.set(op.y, y);
+    span.set(op.y, y * (at_least(at_most(span.get(op.factor), op.limit), -op.limit) + op.offset));
   });
+}
+
+void scale(const Scale& op, size_t begin, size_t end) {
+  for (size_t row = begin / op.width; begin < end; begin = ++row * op.width) {
+    const Floats factor = op.scores ? op.factor * sigmoid(splat(op.scores[row])) : splat(op.factor);
+    for_spans(begin, fewer(end, (row + 1) * op.width),
+              [=](Span span) { span.set(op.y, span.get(op.x) * factor); });
+  }
 }
 
 void add(const Add& op, size_t begin, size_t end) {
@@ -58,35 +69,6 @@ void rotate(const Rotate& op, size_t begin, size_t end) {
   }
 }
 
-// Keeps the best so far in order. Few logits displace one, so it is about one comparison for each expert.
-void choose(const float* logits, size_t experts, size_t top_k, uint32_t* choices) {
-  for (size_t expert = 0; expert < experts; ++expert) {
-    size_t place = fewer(expert, top_k);
-    for (; place > 0 && logits[expert] > logits[choices[place - 1]]; --place) {
-      if (place < top_k) choices[place] = choices[place - 1];
-    }
-    if (place < top_k) choices[place] = expert;
-  }
-}
-
-void route(const Route& op, size_t begin, size_t end) {
-  for (size_t row = begin; row < end; ++row) {
-    const float* const logits = op.logits + row * op.experts;
-    uint32_t* const choices = op.choices + row * op.top_k;
-    float* const weights = op.weights + row * op.top_k;
-    if (!op.given) choose(logits, op.experts, op.top_k, choices);
-    for (size_t j = 0; j < op.top_k; ++j) weights[j] = logits[choices[j]];
-
-    const float* const rivals = op.renormalize ? weights : logits;
-    const size_t count = op.renormalize ? op.top_k : op.experts;
-    const float peak = peak_of(rivals, count);
-    Floats sums{};
-    for_spans(0, count, [&](Span span) { sums += exp(span.get(rivals, -kInfinity) - peak); });
-    const float total = sum_of(sums);
-    for_spans(0, op.top_k, [&](Span span) { span.set(weights, exp(span.get(weights) - peak) / total); });
-  }
-}
-
 void combine(const Combine& op, size_t begin, size_t end) {
   for (size_t row = begin; row < end; ++row) {
     for_spans(0, op.width, [&](Span span) {
@@ -102,7 +84,7 @@ void combine(const Combine& op, size_t begin, size_t end) {
 }  // namespace
 
 extern const Compute compute;
-const Compute compute{kLanes, kPanelRows,  pack,   multiply, attend,  normalize,   activate,
-                      add,    round_input, rotate, route,    combine, add_low_rank};
+const Compute compute{kLanes, kPanelRows, pack,        multiply, attend, normalize, activate,
+                      scale,  add,        round_input, rotate,   route,  combine,   add_low_rank};
 
 }  // namespace shardsmith::ISA

@@ -14,6 +14,9 @@ inline Floats select(Ints mask, Floats yes, Floats no) {
 }
 // A NaN in `b` is passed over.
 inline Floats larger(Floats a, Floats b) { return select(b > a, b, a); }
+// A NaN in `x` stays one.
+inline Floats at_most(Floats x, float limit) { return select(x > limit, splat(limit), x); }
+inline Floats at_least(Floats x, float limit) { return select(x < limit, splat(limit), x); }
 inline size_t fewer(size_t a, size_t b) { return a < b ? a : b; }
 inline size_t whole_vectors(size_t count) { return (count + kLanes - 1) / kLanes * kLanes; }
 

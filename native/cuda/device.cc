@@ -70,6 +70,7 @@ class CudaDevice final : public Device {
 
   void run(const Normalize& op) override { enqueue(op); }
   void run(const Activate& op) override { enqueue(op); }
+  void run(const Scale& op) override { enqueue(op); }
   void run(const Add& op) override { enqueue(op); }
   void run(const RoundInput& op) override { enqueue(op); }
   void run(const Rotate& op) override { enqueue(op); }

@@ -75,11 +75,12 @@ void launch(cudaStream_t stream, const std::vector<Product>& products, size_t in
 }
 
 void launch(cudaStream_t stream, const Attend& op) {
-  if (op.head_dim <= 64) return start_attention<64>(stream, op);
-  if (op.head_dim <= 128) return start_attention<128>(stream, op);
-  if (op.head_dim <= 256) return start_attention<256>(stream, op);
+  const size_t dim = std::max(op.head_dim, op.value_dim);
+  if (dim <= 64) return start_attention<64>(stream, op);
+  if (dim <= 128) return start_attention<128>(stream, op);
+  if (dim <= 256) return start_attention<256>(stream, op);
   throw DeviceError("attention on CUDA takes a head_dim of at most 256, and this model's is " +
-                    std::to_string(op.head_dim));
+                    std::to_string(dim));
 }
 
 void launch(cudaStream_t stream, const Normalize& op) {
@@ -89,6 +90,8 @@ void launch(cudaStream_t stream, const Normalize& op) {
 }
 
 void launch(cudaStream_t stream, const Activate& op) { start_striding(stream, activate, op.count, op); }
+
+void launch(cudaStream_t stream, const Scale& op) { start_striding(stream, scale, op.rows * op.width, op); }
 
 void launch(cudaStream_t stream, const Add& op) { start_striding(stream, add, op.count, op); }
 

@@ -22,6 +22,7 @@ struct Product {
 void launch(cudaStream_t stream, const std::vector<Product>& products, size_t in, size_t out);
 void launch(cudaStream_t stream, const Normalize& op);
 void launch(cudaStream_t stream, const Activate& op);
+void launch(cudaStream_t stream, const Scale& op);
 void launch(cudaStream_t stream, const Add& op);
 void launch(cudaStream_t stream, const RoundInput& op);
 void launch(cudaStream_t stream, const Rotate& op);

@@ -53,6 +53,7 @@ class Device {
   virtual void run(const Multiply& op) = 0;
   virtual void run(const Normalize& op) = 0;
   virtual void run(const Activate& op) = 0;
+  virtual void run(const Scale& op) = 0;
   virtual void run(const Add& op) = 0;
   virtual void run(const RoundInput& op) = 0;
   virtual void run(const Rotate& op) = 0;

@@ -8,7 +8,8 @@
 
 namespace shardsmith {
 
-// y = (x - mean) / sqrt(variance + epsilon) * weight + bias, along each row. RMSNorm takes the mean as zero.
+// y = (x - mean) / sqrt(variance + epsilon) * (weight + weight_offset) + bias, along each row. RMSNorm takes
+// the mean as zero.
 struct Normalize {
   const float* x;
   const float* weight;  // [width]
@@ -17,19 +18,33 @@ struct Normalize {
   size_t rows, width;
   float epsilon;
   bool centred;
+  float weight_offset = 0;
 };
 
-// The numbers are shared with src/addon/session.ts.
-enum class Activation { Silu = 0, Gelu = 1, GeluTanh = 2 };
-constexpr int kActivationCount = 3;
+// The numbers are shared with src/addon/steps.ts.
+enum class Activation { Silu = 0, Gelu = 1, GeluTanh = 2, QuickGelu = 3 };
+constexpr int kActivationCount = 4;
+constexpr float kQuickGeluSlope = 1.702f;  // It is x * sigmoid(slope * x).
 
-// y = activation(x) * factor
+constexpr float kNoLimit = __builtin_huge_valf();
+
+// y = activation(min(x, limit)) * (clamp(factor, -limit, limit) + offset). A NaN stays one.
 struct Activate {
   const float* x;
   const float* factor;  // Null in an MLP without a gate.
   float* y;
   size_t count;
   Activation activation;
+  float limit = kNoLimit, offset = 0;
+};
+
+// y = x * factor * sigmoid(score)
+struct Scale {
+  const float* x;
+  const float* scores;  // [rows], or null for no sigmoid
+  float* y;
+  size_t rows, width;
+  float factor;
 };
 
 struct Add {
@@ -74,11 +89,13 @@ struct KeyRange {
 struct Attend {
   const float* q;          // [rows, heads, head_dim]
   const float* k;          // [keys, kv_heads, head_dim]. Rows outside every range may be uninitialised.
-  const float* v;          // Like k.
+  const float* v;          // [keys, kv_heads, value_dim]. Likewise.
   const KeyRange* ranges;  // [rows]
-  float* y;                // Like q.
-  size_t rows, heads, kv_heads, head_dim;
+  float* y;                // [rows, heads, value_dim]
+  size_t rows, heads, kv_heads, head_dim, value_dim;
   float scale;
+  const float* sinks =
+      nullptr;  // [heads], or null: one more logit in each softmax, unscaled and without a value
 };
 
 // Pitches are in elements.
@@ -96,15 +113,32 @@ struct Gather {
   size_t rows, width;
 };
 
-// Chooses each row's `top_k` largest logits, largest first and the lower index on a tie, and weighs them by
-// the softmax over all experts. Even among NaNs, the choices are distinct experts.
+// Experts lie in `count` equal, contiguous groups. A group is rated by the sum of its `rated_by` highest
+// ranks, and only the experts of the best `open` groups may be chosen.
+struct ExpertGroups {
+  size_t count = 1, open = 1, rated_by = 1;
+};
+
+// Keeps a sum of scores that all vanish from being a divisor of zero.
+constexpr float kScoreSumEpsilon = 1e-20f;
+
+// An expert's score is the softmax or the sigmoid of its logit, and its rank is score + bias in FP32. Each
+// row chooses its `top_k` highest ranks, highest first and the lower index on a tie. Even among NaNs, the
+// choices are distinct experts of open groups. Their weights are their scores times `scale`.
 struct Route {
   const float* logits;  // [rows, experts]
   uint32_t* choices;    // [rows, top_k]
   float* weights;       // [rows, top_k]
   size_t rows, experts, top_k;
-  bool renormalize;  // The softmax is over the chosen experts alone.
+  bool renormalize;  // The chosen scores are divided by their sum.
   bool given;        // `choices` is an input, and only the weights are computed.
+  float scale = 1;
+  bool sigmoid = false;
+  const float* bias = nullptr;  // [experts], or null
+  ExpertGroups groups{};
+  // [rows, 2, experts] of working memory. It is null for a plain softmax, without bias or groups. That ranks
+  // by the logits and renormalizes as a softmax of the chosen ones, so scores that underflow do no harm.
+  float* work = nullptr;
 };
 
 // y[i] = sum over j of weights[i][j] * x[slots[i][j]]

@@ -1,92 +1,14 @@
 #include "runtime/self_test.h"
 
 #include <cmath>
-#include <deque>
 #include <functional>
-#include <random>
 #include <variant>
 
 #include "cpu/reference.h"
-#include "runtime/self_test_packed.h"
+#include "runtime/self_test_bench.h"
 
 namespace shardsmith {
 namespace {
-
-// The arrays of one case on one device. Equal calls give equal values on every device.
-class Bench {
- public:
-  explicit Bench(Device& target) : device(target) {}
-  ~Bench() {
-    try {
-      device.finish();  // After a failure it may still be reading this bench's matrices.
-    } catch (...) {
-      // The first failure is the one to report.
-    }
-    for (void* memory : allocations_) device.release(memory);
-  }
-
-  Device& device;
-
-  template <class Element>
-  Element* put(const std::vector<Element>& values) {
-    allocations_.push_back(device.allocate(values.size() * sizeof(Element)));
-    device.upload(allocations_.back(), values.data(), values.size() * sizeof(Element));
-    return static_cast<Element*>(allocations_.back());
-  }
-
-  std::vector<float> noise(size_t count, float spread = 1, float centre = 0) {
-    std::vector<float> values(count);
-    for (float& value : values) value = centre + spread * (static_cast<float>(random_() >> 8) * 0x1p-23f - 1);
-    return values;
-  }
-
-  float* input(size_t count, float spread = 1, float centre = 0) { return put(noise(count, spread, centre)); }
-
-  uint32_t* indices(size_t count, size_t limit) {
-    std::vector<uint32_t> values(count);
-    for (uint32_t& value : values) value = random_() % limit;
-    return put(values);
-  }
-
-  // Guards on both sides must stay as they are. An odd offset shows code that relies on alignment.
-  float* output(size_t count) {
-    output_size_ = count + 2 * kGuard;
-    output_ = put(std::vector<float>(output_size_, kUnwritten));
-    return output_ + kGuard;
-  }
-
-  MatrixPtr matrix(size_t rows, size_t cols, DType type, bool transposed, bool reused) {
-    std::vector<uint8_t>& bytes = matrices_.emplace_back(rows * cols * size_of(type));
-    const std::vector<float> values = noise(rows * cols);
-    for (size_t i = 0; i < values.size(); ++i) store_element(bytes.data(), i, type, values[i]);
-    const size_t file = files_.add({"", bytes.data(), bytes.size(), false});
-    const Extent extent{{0, 0, rows, cols}, file, 0, transposed ? 1 : cols, transposed ? rows : 1};
-    return std::make_shared<Matrix>(scalar::kernels, files_, rows, cols, type, std::vector{extent}, reused);
-  }
-
-  MatrixPtr matrix(size_t rows, size_t cols, const PackedSample& sample, bool reused) {
-    return sample.make(rows, cols, reused, random_, matrices_.emplace_back(), files_);
-  }
-
-  std::vector<float> result() {
-    std::vector<float> values(output_size_);
-    device.download(values.data(), output_, values.size() * sizeof(float));
-    device.finish();
-    return values;
-  }
-
-  static constexpr float kUnwritten = -0x1.234p-99f;
-
- private:
-  static constexpr size_t kGuard = 33;
-
-  std::mt19937 random_{7};
-  std::vector<void*> allocations_;
-  std::deque<std::vector<uint8_t>> matrices_;
-  FileTable files_;
-  float* output_ = nullptr;
-  size_t output_size_ = 0;
-};
 
 using Body = std::function<void(Bench&)>;
 using Sizes = std::vector<size_t>;
@@ -114,18 +36,27 @@ Body multiply(Sizes group_rows, size_t in, size_t out, Types types, int flags = 
   };
 }
 
-Body normalize(size_t rows, size_t width, bool centred, float spread, float centre) {
+Body normalize(size_t rows, size_t width, bool centred, float spread, float centre, float weight_offset = 0) {
   return [=](Bench& b) {
     b.device.run(Normalize{b.input(rows * width, spread, centre), b.input(width),
                            centred ? b.input(width) : nullptr, b.output(rows * width), rows, width, 1e-5f,
-                           centred});
+                           centred, weight_offset});
   };
 }
 
-Body activate(Activation activation, size_t count, bool gated, float spread) {
+Body activate(Activation activation, size_t count, bool gated, float spread, float limit = kNoLimit,
+              float offset = 0) {
   return [=](Bench& b) {
-    b.device.run(Activate{b.input(count, spread), gated ? b.input(count) : nullptr, b.output(count), count,
-                          activation});
+    b.device.run(Activate{b.input(count, spread),
+                          gated ? b.input(count, limit == kNoLimit ? 1 : spread) : nullptr, b.output(count),
+                          count, activation, limit, offset});
+  };
+}
+
+Body scale(size_t rows, size_t width, bool scored) {
+  return [=](Bench& b) {
+    b.device.run(Scale{b.input(rows * width), scored ? b.input(rows, 5) : nullptr, b.output(rows * width),
+                       rows, width, -2.5f});
   };
 }
 
@@ -147,7 +78,8 @@ Body rotate(size_t rows, size_t heads, size_t head_dim) {
 }
 
 // Sequences lie end to end after `cached` keys, which the first of them sees too.
-Body attend(Sizes lengths, size_t cached, size_t window, size_t heads, size_t kv_heads, size_t head_dim) {
+Body attend(Sizes lengths, size_t cached, size_t window, size_t heads, size_t kv_heads, size_t head_dim,
+            size_t value_dim, bool sinks = false) {
   return [=](Bench& b) {
     std::vector<KeyRange> ranges;
     size_t start = 0, keys = cached;
@@ -159,22 +91,31 @@ Body attend(Sizes lengths, size_t cached, size_t window, size_t heads, size_t kv
       }
       start = keys;
     }
-    const size_t rows = ranges.size(), count = rows * heads * head_dim, kv_count = keys * kv_heads * head_dim;
-    b.device.run(Attend{b.input(count, 3), b.input(kv_count, 3), b.input(kv_count), b.put(ranges),
-                        b.output(count), rows, heads, kv_heads, head_dim,
-                        1 / std::sqrt(static_cast<float>(head_dim))});
+    const size_t rows = ranges.size();
+    b.device.run(Attend{b.input(rows * heads * head_dim, 3), b.input(keys * kv_heads * head_dim, 3),
+                        b.input(keys * kv_heads * value_dim), b.put(ranges),
+                        b.output(rows * heads * value_dim), rows, heads, kv_heads, head_dim, value_dim,
+                        1 / std::sqrt(static_cast<float>(head_dim)), sinks ? b.input(heads, 3, 5) : nullptr});
   };
 }
 
+enum RouteFlags { kSoftmax = 0, kSigmoid = 1, kBiased = 2, kRenormalized = 4, kGiven = 8 };
+
 // The experts' rows are combined by the choices, so that a wrong choice among tied logits shows as well.
-Body route(size_t rows, size_t experts, size_t top_k, bool renormalize, bool given) {
+// Biased ranks have no ties, since rounding would decide them.
+Body route(size_t rows, size_t experts, size_t top_k, int flags, float scale = 1, ExpertGroups groups = {}) {
   return [=](Bench& b) {
     constexpr size_t kWidth = 37;
-    std::vector<float> logits = b.noise(rows * experts, 4, 90);
-    for (float& logit : logits) logit = std::round(logit * 4) / 4;
+    const bool sigmoid = flags & kSigmoid, biased = flags & kBiased,
+               plain = !sigmoid && !biased && groups.count == 1;
+    std::vector<float> logits = b.noise(rows * experts, 4, sigmoid ? -1 : 90);
+    for (float& logit : logits) logit = biased ? logit : std::round(logit * 4) / 4;
     uint32_t* choices = b.indices(rows * top_k, experts);
     float* weights = b.input(rows * top_k);
-    b.device.run(Route{b.put(logits), choices, weights, rows, experts, top_k, renormalize, given});
+    b.device.run(Route{b.put(logits), choices, weights, rows, experts, top_k, (flags & kRenormalized) != 0,
+                       (flags & kGiven) != 0, scale, sigmoid,
+                       biased ? b.input(experts, 0.3f, -0.5f) : nullptr, groups,
+                       plain ? nullptr : b.input(2 * rows * experts)});
     b.device.run(
         Combine{b.input(experts * kWidth), choices, weights, b.output(rows * kWidth), rows, top_k, kWidth});
   };
@@ -211,11 +152,16 @@ std::vector<std::pair<const char*, Body>> cases() {
       {"RMSNorm", normalize(5, 1037, false, 2, 0)},
       {"RMSNorm near epsilon", normalize(67, 6, false, 0.003f, 0)},
       {"LayerNorm", normalize(3, 263, true, 1, 3)},
+      {"RMSNorm with an offset", normalize(3, 77, false, 2, 0, 1)},
       {"gated SiLU", activate(Activation::Silu, 1013, true, 6)},
       {"SiLU of large values", activate(Activation::Silu, 77, false, 300)},
       {"GELU", activate(Activation::Gelu, 1013, false, 5)},
       {"gated tanh GELU", activate(Activation::GeluTanh, 1013, true, 5)},
       {"tanh GELU of large values", activate(Activation::GeluTanh, 77, false, 300)},
+      {"quick GELU", activate(Activation::QuickGelu, 77, false, 5)},
+      {"clamped quick GELU with an offset", activate(Activation::QuickGelu, 1013, true, 12, 7, 1)},
+      {"scale", scale(1, 1031, false)},
+      {"scale by scores", scale(131, 137, true)},
       {"add", [](Bench& b) { b.device.run(Add{b.input(1031), b.input(1031), b.output(1031), 1031}); }},
       {"round to E4M3", round_input(RoundedCode::E4m3, 7, 131, 5, 0.01f)},
       {"round to E4M3, ties and subnormals", round_input(RoundedCode::E4m3, 3, 67, 2, 16)},
@@ -224,21 +170,37 @@ std::vector<std::pair<const char*, Body>> cases() {
       {"round to NVFP4, ties and the least scale", round_input(RoundedCode::E2m1, 19, 33, 1, 32)},
       {"RoPE", rotate(7, 3, 74)},
       {"RoPE on one pair", rotate(1, 1, 2)},
-      {"attention", attend({71}, 0, kNoWindow, 2, 2, 10)},
-      {"attention, grouped and batched", attend({5, 1, 21}, 0, kNoWindow, 6, 2, 35)},
-      {"attention, heads of 128", attend({35}, 0, kNoWindow, 2, 1, 128)},
-      {"attention, heads of 250", attend({33}, 3, kNoWindow, 1, 1, 250)},
-      {"attention with a window", attend({37, 9}, 0, 4, 2, 1, 7)},
-      {"attention over a cache", attend({1}, 531, kNoWindow, 3, 1, 130)},
-      {"attention over a cache, with a window", attend({19}, 300, 263, 1, 1, 6)},
+      {"attention", attend({71}, 0, kNoWindow, 2, 2, 10, 10)},
+      {"attention, grouped and batched", attend({5, 1, 21}, 0, kNoWindow, 6, 2, 35, 35)},
+      {"attention, heads of 128", attend({35}, 0, kNoWindow, 2, 1, 128, 128)},
+      {"attention, heads of 250", attend({33}, 3, kNoWindow, 1, 1, 250, 250)},
+      {"attention with a window", attend({37, 9}, 0, 4, 2, 1, 7, 7)},
+      {"attention over a cache", attend({1}, 531, kNoWindow, 3, 1, 130, 130)},
+      {"attention over a cache, with a window", attend({19}, 300, 263, 1, 1, 6, 6)},
+      {"attention with narrow values", attend({9}, 30, kNoWindow, 2, 2, 192, 128)},
+      {"attention with wide values and sinks", attend({19, 3}, 0, 9, 6, 2, 6, 67, true)},
+      {"attention over a cache, with narrow values and sinks",
+       attend({2}, 140, kNoWindow, 4, 2, 12, 6, true)},
+      {"attention over a cache, with wide values", attend({1}, 9, kNoWindow, 2, 2, 10, 131)},
+      {"copy a column",
+       [](Bench& b) { b.device.run(Copy{b.input(2 * 531), b.output(3 * 531), 531, 1, 2, 3}); }},
       {"copy", [](Bench& b) { b.device.run(Copy{b.input(9 * 53), b.output(9 * 41), 9, 37, 53, 41}); }},
       {"gather",
        [](Bench& b) { b.device.run(Gather{b.input(5 * 67), b.indices(13, 5), b.output(13 * 67), 13, 67}); }},
-      {"route and combine", route(19, 7, 2, false, false)},
-      {"route among many, renormalized", route(5, 131, 9, true, false)},
-      {"route to all", route(3, 3, 3, true, false)},
-      {"route as given", route(11, 37, 3, false, true)},
-      {"route as given, renormalized", route(11, 5, 2, true, true)},
+      {"route and combine", route(19, 7, 2, kSoftmax)},
+      {"route among many, renormalized", route(5, 131, 9, kRenormalized)},
+      {"route to all", route(3, 3, 3, kRenormalized)},
+      {"route as given", route(11, 37, 3, kGiven)},
+      {"route as given, renormalized", route(11, 5, 2, kGiven | kRenormalized)},
+      {"route, scaled", route(5, 7, 2, kRenormalized, 2.5f)},
+      {"route by sigmoid", route(7, 37, 5, kSigmoid)},
+      {"route with a bias", route(7, 19, 3, kBiased | kRenormalized)},
+      {"route in tied groups", route(9, 35, 4, kSoftmax, 16, {7, 2, 1})},
+      {"route in groups, by sigmoid with a bias",
+       route(7, 222, 8, kSigmoid | kBiased | kRenormalized, 2.5f, {6, 3, 2})},
+      {"route to all of many groups", route(2, 105, 9, kSigmoid | kBiased, 1, {35, 3, 3})},
+      {"route as given, by sigmoid",
+       route(5, 12, 3, kSigmoid | kBiased | kRenormalized | kGiven, 2, {3, 1, 2})},
   };
 }
 

@@ -12,10 +12,6 @@ namespace {
 // Elements in one thread's share of a read.
 constexpr size_t kReadGrain = 32 << 10;
 
-const float* data_or_null(const std::optional<BufferPtr>& array) {
-  return array ? (*array)->data() : nullptr;
-}
-
 }  // namespace
 
 Session::Session(const Kernels& kernels, size_t threads, const Opener& open_device)
@@ -45,6 +41,10 @@ void Session::require(bool condition, const char* what) {
 size_t Session::rows_of(const Buffer& array, size_t width) {
   require(width > 0 && array.count % width == 0, "an array is not whole rows");
   return array.count / width;
+}
+
+const float* Session::data_or_null(const std::optional<BufferPtr>& array) {
+  return array ? (*array)->data() : nullptr;
 }
 
 void Session::record(std::function<void()> work, uint64_t bytes) {
@@ -108,21 +108,50 @@ BufferPtr Session::linear(BufferPtr x, MatrixPtr weight, std::optional<BufferPtr
 }
 
 BufferPtr Session::normalize(BufferPtr x, BufferPtr weight, std::optional<BufferPtr> bias, float epsilon,
-                             bool centred) {
+                             bool centred, std::optional<float> weight_offset) {
   const size_t width = weight->count, rows = rows_of(*x, width);
   require(!bias || (*bias)->count == width, "a bias does not fit its norm");
+  require(std::isfinite(weight_offset.value_or(0)), "a norm's offset is not finite");
   const BufferPtr y = buffer(x->count);
   record([=] {
-    device_->run(
-        Normalize{x->data(), weight->data(), data_or_null(bias), y->data(), rows, width, epsilon, centred});
+    device_->run(Normalize{x->data(), weight->data(), data_or_null(bias), y->data(), rows, width, epsilon,
+                           centred, weight_offset.value_or(0)});
   });
   return y;
 }
 
-BufferPtr Session::activate(BufferPtr x, std::optional<BufferPtr> factor, Activation activation) {
+BufferPtr Session::activate(BufferPtr x, std::optional<BufferPtr> factor, Activation activation,
+                            std::optional<float> limit, std::optional<float> offset) {
   require(!factor || (*factor)->count == x->count, "gate and up differ in size");
+  require(limit.value_or(0) >= 0 && std::isfinite(offset.value_or(0)),
+          "a gate's limit is negative, or its offset is not finite");
+  const float bound = factor && limit > 0 ? *limit : kNoLimit;
   const BufferPtr y = buffer(x->count);
-  record([=] { device_->run(Activate{x->data(), data_or_null(factor), y->data(), y->count, activation}); });
+  record([=] {
+    device_->run(Activate{x->data(), data_or_null(factor), y->data(), y->count, activation, bound,
+                          offset.value_or(0)});
+  });
+  return y;
+}
+
+BufferPtr Session::scale(BufferPtr x, float factor, std::optional<BufferPtr> scores) {
+  require(std::isfinite(factor), "a factor is not finite");
+  const size_t rows = scores ? (*scores)->count : 1, width = rows_of(*x, rows);
+  const BufferPtr y = buffer(x->count);
+  record([=] { device_->run(Scale{x->data(), data_or_null(scores), y->data(), rows, width, factor}); });
+  return y;
+}
+
+BufferPtr Session::repeat(BufferPtr x, size_t width, size_t times) {
+  const size_t rows = rows_of(*x, width);
+  require(times <= UINT32_MAX / rows, "a row is repeated too often");
+  const BufferPtr sources = buffer(rows * times), y = buffer(x->count * times);
+  record([=] {
+    std::vector<uint32_t> indices(sources->count);
+    for (size_t row = 0; row < rows; ++row) std::fill_n(&indices[row * times], times, row);
+    device_->upload(sources->data(), indices.data(), sources->bytes());
+    device_->run(Gather{x->data(), sources->data<uint32_t>(), y->data(), sources->count, width});
+  });
   return y;
 }
 
@@ -150,18 +179,21 @@ BufferPtr Session::rotate(BufferPtr x, BufferPtr table, size_t head_dim) {
 }
 
 BufferPtr Session::attend(BufferPtr q, BufferPtr k, BufferPtr v, std::vector<uint32_t> ranges,
-                          size_t kv_heads, size_t head_dim, float scale) {
+                          size_t kv_heads, size_t head_dim, float scale, std::optional<size_t> value_dim,
+                          std::optional<BufferPtr> sinks) {
   const size_t rows = ranges.size() / 2, heads = rows_of(*q, rows * head_dim),
                keys = rows_of(*k, kv_heads * head_dim);
-  require(v->count == k->count && heads % kv_heads == 0, "Q, K and V do not fit each other");
+  const size_t width = value_dim.value_or(head_dim);
+  require(rows_of(*v, keys * kv_heads) == width && heads % kv_heads == 0, "Q, K and V do not fit each other");
+  require(!sinks || (*sinks)->count == heads, "the sinks are not one for each head");
   for (size_t i = 0; i < rows; ++i) {
     require(ranges[2 * i] < ranges[2 * i + 1] && ranges[2 * i + 1] <= keys,
             "a query sees no keys, or absent ones");
   }
-  const BufferPtr visible = record_upload(std::move(ranges)), y = buffer(q->count);
+  const BufferPtr visible = record_upload(std::move(ranges)), y = buffer(rows * heads * width);
   record([=] {
     device_->run(Attend{q->data(), k->data(), v->data(), visible->data<KeyRange>(), y->data(), rows, heads,
-                        kv_heads, head_dim, scale});
+                        kv_heads, head_dim, width, scale, data_or_null(sinks)});
   });
   return y;
 }

@@ -56,22 +56,30 @@ class Session {
   BufferPtr load(MatrixPtr source);
   BufferPtr lookup(MatrixPtr table, std::vector<uint32_t> rows);
 
-  // The operations of runtime/ops.h. Rows follow from the sizes, and an optional argument is null.
+  // The operations of runtime/ops.h. Rows follow from the sizes, and an absent argument has no effect.
   BufferPtr linear(BufferPtr x, MatrixPtr weight, std::optional<BufferPtr> bias);
   BufferPtr normalize(BufferPtr x, BufferPtr weight, std::optional<BufferPtr> bias, float epsilon,
-                      bool centred);
-  BufferPtr activate(BufferPtr x, std::optional<BufferPtr> factor, Activation activation);
+                      bool centred, std::optional<float> weight_offset);
+  // The limit and the offset apply only with a factor. A limit of 0 is none.
+  BufferPtr activate(BufferPtr x, std::optional<BufferPtr> factor, Activation activation,
+                     std::optional<float> limit, std::optional<float> offset);
+  BufferPtr scale(BufferPtr x, float factor, std::optional<BufferPtr> scores);
+  // Each row, `times` times side by side.
+  BufferPtr repeat(BufferPtr x, size_t width, size_t times);
   BufferPtr add(BufferPtr a, BufferPtr b);
   BufferPtr round_input(BufferPtr x, size_t width, RoundedCode code, float scale);
   BufferPtr rotate(BufferPtr x, BufferPtr table, size_t head_dim);
   BufferPtr attend(BufferPtr q, BufferPtr k, BufferPtr v, std::vector<uint32_t> ranges, size_t kv_heads,
-                   size_t head_dim, float scale);
+                   size_t head_dim, float scale, std::optional<size_t> value_dim,
+                   std::optional<BufferPtr> sinks);
   void copy(BufferPtr from, size_t from_offset, size_t from_pitch, BufferPtr to, size_t to_offset,
             size_t to_pitch, size_t rows, size_t cols);
 
   // Experts. With `like`, the choices are that routing's and only the weights are new.
   RoutingPtr route(BufferPtr logits, size_t experts, size_t top_k, bool renormalize,
-                   std::optional<RoutingPtr> like);
+                   std::optional<RoutingPtr> like, std::optional<bool> sigmoid, std::optional<BufferPtr> bias,
+                   std::optional<size_t> groups, std::optional<size_t> open_groups,
+                   std::optional<size_t> rated_by, std::optional<float> scale);
   BufferPtr dispatch(BufferPtr x, RoutingPtr routing);
   BufferPtr grouped_linear(BufferPtr x, RoutingPtr routing, std::vector<MatrixPtr> weights,
                            std::vector<BufferPtr> biases);
@@ -101,6 +109,7 @@ class Session {
 
   static void require(bool condition, const char* what);
   static size_t rows_of(const Buffer& array, size_t width);
+  static const float* data_or_null(const std::optional<BufferPtr>& array);
   void record(std::function<void()> work, uint64_t bytes = 0);
   ReadoutPtr record_readout(std::function<Readout()> read, uint64_t bytes = 0);
 

@@ -1,4 +1,5 @@
 // The steps of a layer of experts: route, sort the rows by expert, multiply them as groups, and combine them.
+#include <cmath>
 #include <numeric>
 
 #include "runtime/session.h"
@@ -24,21 +25,37 @@ void sort_by_expert(Device& device, Routing& routing) {
   device.upload(routing.slots->data(), slots.data(), routing.slots->bytes());
 }
 
+bool can_choose(const ExpertGroups& groups, size_t experts, size_t top_k) {
+  const size_t size = experts / groups.count;
+  return experts % groups.count == 0 && groups.open <= groups.count && top_k <= groups.open * size &&
+         groups.rated_by > 0 && groups.rated_by <= size;
+}
+
 }  // namespace
 
 RoutingPtr Session::route(BufferPtr logits, size_t experts, size_t top_k, bool renormalize,
-                          std::optional<RoutingPtr> like) {
+                          std::optional<RoutingPtr> like, std::optional<bool> sigmoid,
+                          std::optional<BufferPtr> bias, std::optional<size_t> groups,
+                          std::optional<size_t> open_groups, std::optional<size_t> rated_by,
+                          std::optional<float> scale) {
   const size_t rows = rows_of(*logits, experts), pairs = rows * top_k;
   require(top_k <= experts && pairs <= UINT32_MAX, "too many experts are chosen");
   require(!like || ((*like)->rows == rows && (*like)->experts == experts && (*like)->top_k == top_k),
           "a routing is to follow one of another shape");
-  const BufferPtr choices = buffer(pairs);
+  require(!bias || (*bias)->count == experts, "a bias does not fit its router");
+  require(std::isfinite(scale.value_or(1)), "a router's scale is not finite");
+  const ExpertGroups grouping =
+      groups > 1u ? ExpertGroups{*groups, open_groups.value_or(0), rated_by.value_or(0)} : ExpertGroups{};
+  require(can_choose(grouping, experts, top_k), "the groups do not fit the experts");
+  const bool plain = !sigmoid.value_or(false) && !bias && grouping.count == 1;
+  const BufferPtr choices = buffer(pairs), work = plain ? nullptr : buffer(2 * logits->count);
   const auto routing =
       std::make_shared<Routing>(Routing{rows, experts, top_k, buffer(pairs), buffer(pairs), buffer(pairs)});
   record([=] {
     if (like) device_->upload(choices->data(), (*like)->choices.data(), choices->bytes());
     device_->run(Route{logits->data(), choices->data<uint32_t>(), routing->weights->data(), rows, experts,
-                       top_k, renormalize, like.has_value()});
+                       top_k, renormalize, like.has_value(), scale.value_or(1), sigmoid.value_or(false),
+                       data_or_null(bias), grouping, work ? work->data() : nullptr});
     routing->choices.resize(pairs);
     device_->download(routing->choices.data(), choices->data(), choices->bytes());
     sort_by_expert(*device_, *routing);

@@ -83,13 +83,14 @@ __device__ __forceinline__ OnlineSoftmax<kMaxDim> attend_warp_keys(const Attend&
   LaneVector<kMaxDim> query, keys[kKeysInFlight], values[kKeysInFlight];
   query.load(op.q + head * op.head_dim, op.head_dim);
   OnlineSoftmax<kMaxDim> softmax;
+  if (op.sinks && warp_index() == 0) softmax.add(op.sinks[head % op.heads], {});
   for (size_t first = size_t{range.begin} + warp_index() * kKeysInFlight; first < range.end;
        first += kBlockWarps * kKeysInFlight) {
 #pragma unroll
     for (int i = 0; i < kKeysInFlight; ++i) {
-      const size_t offset = (lesser<size_t>(first + i, range.end - 1) * op.kv_heads + kv_head) * op.head_dim;
-      keys[i].load(op.k + offset, op.head_dim);
-      values[i].load(op.v + offset, op.head_dim);
+      const size_t at = lesser<size_t>(first + i, range.end - 1) * op.kv_heads + kv_head;
+      keys[i].load(op.k + at * op.head_dim, op.head_dim);
+      values[i].load(op.v + at * op.value_dim, op.value_dim);
     }
 #pragma unroll
     for (int i = 0; i < kKeysInFlight; ++i) {
@@ -105,7 +106,7 @@ static __global__ void __launch_bounds__(kBlockSize) attend_split(const Attend o
   WarpResults<kMaxDim>& results = block_shared<WarpResults<kMaxDim>>();
   results.put(attend_warp_keys<kMaxDim>(op, blockIdx.x));
   __syncthreads();
-  if (threadIdx.x < op.head_dim) op.y[blockIdx.x * op.head_dim + threadIdx.x] = results.merge(threadIdx.x);
+  if (threadIdx.x < op.value_dim) op.y[blockIdx.x * op.value_dim + threadIdx.x] = results.merge(threadIdx.x);
 }
 
 }  // namespace shardsmith::cuda

@@ -32,13 +32,15 @@ class QueryShare {
         kv_head_(blockIdx.x % op.kv_heads),
         first_query_((gridDim.x - 1 - blockIdx.x) / op.kv_heads * kTileQueries),
         dim_(op.head_dim),
+        value_dim_(op.value_dim),
         lane_range_(range_of(lane_index())),
         end_(warp_max(lane_range_.end)) {
 #pragma unroll
     for (int q = 0; q < kWarpQueries; ++q) {
       ranges_[q] = range_of(own(q));
-      peaks_[q] = -INFINITY;
-      const float* query = exists(own(q)) ? op.q + offset_of(own(q)) : nullptr;
+      peaks_[q] = op.sinks ? op.sinks[head_of(own(q)) % op.heads] : -INFINITY;
+      totals_[q] = lane_index() == 0 ? softmax_term(peaks_[q], peaks_[q]) : 0;
+      const float* query = exists(own(q)) ? op.q + head_of(own(q)) * dim_ : nullptr;
       for (int d = lane_index(); d < kMaxDim; d += kWarpSize) {
         tiles_.queries[own(q)][d / 4].at[d % 4] = query && d < dim_ ? query[d] : 0;
       }
@@ -50,14 +52,14 @@ class QueryShare {
       const uint32_t count = lesser<uint32_t>(kTileKeys, end_ - key);
       float scores[kWarpQueries] = {};
       for (int d = 0; d < dim_; d += kSlab) {
-        load_slab(op_.k, key, count, d);
+        load_slab(op_.k, dim_, key, count, d);
         add_scores(d, scores);
       }
       update_softmax(size_t{key} + lane_index(), scores);
 #pragma unroll
       for (int d = 0; d < kMaxDim; d += kSlab) {
-        if (d >= dim_) break;
-        load_slab(op_.v, key, count, d);
+        if (d >= value_dim_) break;
+        load_slab(op_.v, value_dim_, key, count, d);
         add_values(d / kWarpSize);
       }
       key = next_key(key + count);
@@ -69,11 +71,11 @@ class QueryShare {
     for (int q = 0; q < kWarpQueries; ++q) {
       if (!exists(own(q))) break;
       const float total = warp_sum(totals_[q]);
-      float* y = op_.y + offset_of(own(q));
+      float* y = op_.y + head_of(own(q)) * value_dim_;
 #pragma unroll
       for (int n = 0; n < kLaneDims; ++n) {
         const int d = n * kWarpSize + lane_index();
-        if (d < dim_) y[d] = sums_[q][n] / total;
+        if (d < value_dim_) y[d] = sums_[q][n] / total;
       }
     }
   }
@@ -90,9 +92,10 @@ class QueryShare {
     return exists(query) ? op_.ranges[(first_query_ + query) / group_] : KeyRange{0, 0};
   }
 
-  __device__ __forceinline__ size_t offset_of(int query) const {
+  // Counted over all rows.
+  __device__ __forceinline__ size_t head_of(int query) const {
     const size_t index = first_query_ + query;
-    return (index / group_ * op_.heads + kv_head_ * group_ + index % group_) * dim_;
+    return index / group_ * op_.heads + kv_head_ * group_ + index % group_;
   }
 
   // The first key from `key` on that any query of the block sees. Every warp finds the same.
@@ -101,14 +104,15 @@ class QueryShare {
   }
 
   // Its barriers also publish the queries and the terms.
-  __device__ __forceinline__ void load_slab(const float* from, size_t first_key, int count, int first_dim) {
+  __device__ __forceinline__ void load_slab(const float* from, int dim, size_t first_key, int count,
+                                            int first_dim) {
     const int d = threadIdx.x % kSlab;
-    const size_t pitch = op_.kv_heads * dim_, corner = first_key * pitch + kv_head_ * dim_ + first_dim;
+    const size_t pitch = op_.kv_heads * dim, corner = first_key * pitch + kv_head_ * dim + first_dim;
     __syncthreads();
 #pragma unroll
     for (int step = 0; step < kTileKeys; step += kBlockSize / kSlab) {
       const int key = step + threadIdx.x / kSlab;
-      const bool inside = key < count && first_dim + d < dim_;
+      const bool inside = key < count && first_dim + d < dim;
       tiles_.slab[key][d / 4].at[d % 4] = inside ? __ldg(from + corner + key * pitch + d) : 0;
     }
     __syncthreads();
@@ -163,12 +167,12 @@ class QueryShare {
   AttentionTiles<kMaxDim>& tiles_ = block_shared<AttentionTiles<kMaxDim>>();
   const Attend op_;
   const size_t group_, kv_head_, first_query_;
-  const int dim_;
+  const int dim_, value_dim_;
   const KeyRange lane_range_;
   const uint32_t end_;  // No query of the block sees a key from here on, and there may be none.
   KeyRange ranges_[kWarpQueries];
   float peaks_[kWarpQueries];
-  float totals_[kWarpQueries] = {};  // Of this lane's keys alone.
+  float totals_[kWarpQueries];  // Of this lane's keys alone. The first lane has the sink too.
   float sums_[kWarpQueries][kLaneDims] = {};
 };
 

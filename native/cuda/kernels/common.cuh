@@ -72,6 +72,8 @@ __device__ __forceinline__ uint32_t warp_min(uint32_t value) {
   return warp_reduce(value, [](uint32_t a, uint32_t b) { return lesser(a, b); });
 }
 
+__device__ __forceinline__ float sigmoid(float x) { return 1 / (1 + expf(-x)); }
+
 // exp(score - peak), and zero for a masked score even while the peak is still minus infinity.
 __device__ __forceinline__ float softmax_term(float score, float peak) {
   return score == -INFINITY ? 0.0f : expf(score - peak);

@@ -9,13 +9,22 @@ namespace shardsmith::cuda {
 __device__ __forceinline__ float activation_of(Activation activation, float x) {
   constexpr float kSqrtHalf = 0.70710678118654752f, kSqrtTwoOverPi = 0.79788456080286536f;
   if (activation == Activation::Silu) return x / (1 + expf(-x));
+  if (activation == Activation::QuickGelu) return x * sigmoid(kQuickGeluSlope * x);
   if (activation == Activation::Gelu) return 0.5f * x * (1 + erff(x * kSqrtHalf));
   return 0.5f * x * (1 + tanhf(kSqrtTwoOverPi * (x + 0.044715f * x * x * x)));
 }
 
+// With the limit as their first argument, `lesser` and `greater` let a NaN through.
 static __global__ void activate(const Activate op) {
   for (size_t i = grid_index(); i < op.count; i += grid_size()) {
-    op.y[i] = activation_of(op.activation, op.x[i]) * (op.factor ? op.factor[i] : 1);
+    const float factor = op.factor ? greater(-op.limit, lesser(op.limit, op.factor[i])) + op.offset : 1;
+    op.y[i] = activation_of(op.activation, lesser(op.limit, op.x[i])) * factor;
+  }
+}
+
+static __global__ void scale(const Scale op) {
+  for (size_t i = grid_index(); i < op.rows * op.width; i += grid_size()) {
+    op.y[i] = op.x[i] * (op.scores ? op.factor * sigmoid(op.scores[i / op.width]) : op.factor);
   }
 }
 

@@ -37,7 +37,8 @@ static __global__ void normalize(const Normalize op) {
     const float variance = block_mean(op.width, [&](size_t i) { return (x[i] - mean) * (x[i] - mean); });
     const float scale = 1 / sqrtf(variance + op.epsilon);
     for (size_t i = threadIdx.x; i < op.width; i += blockDim.x) {
-      op.y[row * op.width + i] = (x[i] - mean) * scale * op.weight[i] + (op.bias ? op.bias[i] : 0);
+      op.y[row * op.width + i] =
+          (x[i] - mean) * scale * (op.weight[i] + op.weight_offset) + (op.bias ? op.bias[i] : 0);
     }
   }
 }

@@ -44,7 +44,7 @@ void attend(Rig& rig, const std::vector<KeyRange>& ranges, size_t heads, size_t 
     return rig.put(values);
   };
   rig.device.run(Attend{rig.input(count), keys(), keys(), rig.put(ranges), rig.output(count), ranges.size(),
-                        heads, kv_heads, head_dim, 0.5f});
+                        heads, kv_heads, head_dim, head_dim, 0.5f});
 }
 
 void attend_at_every_head_size(Rig& rig) {
@@ -88,6 +88,7 @@ void stride_over_the_grid(Rig& rig) {
   const uint32_t* indices = rig.put(order);
   rig.device.run(Add{x, x + kCount, rig.output(kCount), kCount});
   rig.device.run(Activate{x, nullptr, rig.output(kCount), kCount, Activation::Silu});
+  rig.device.run(Scale{x, x, rig.output(kCount), kRows, kWidth, 3});
   rig.device.run(RoundInput{x, rig.output(kCount), kRows, kWidth, RoundedCode::Int8, 0.01f});
   rig.device.run(Rotate{x, x, rig.output(2 * kCount), kRows, 2, kWidth});
   rig.device.run(Copy{x, rig.output(kCount), kRows, kWidth, kWidth + 1, kWidth});
