@@ -127,6 +127,7 @@ config:
   # Features that change what the model computes and have no place in the spec.
   unset:
     - activation_func_clamp_value
+    - apply_norm_post_sub_block # Intel Gaudi's fork.
     - apply_residual_connection_post_layernorm
     - attention_output_gate
     - enable_mhc_connections

@@ -1,5 +1,6 @@
 // From whatever the user named (the root, an iteration, a rank's folder or file) to one iteration's folder.
 import { basename, dirname, join, posix } from "node:path";
+import { mapConcurrently } from "../../base/collections.js";
 import { ShardsmithError } from "../../base/errors.js";
 import { abridge, zeroPad } from "../../base/text.js";
 import { isCount } from "../../base/values.js";
@@ -12,7 +13,14 @@ import type { Location } from "../../io/locate.js";
 export const TRACKER_FILE = "latest_checkpointed_iteration.txt";
 const BRIDGE_TRACKER_FILE = "latest_train_state.pt";
 export const RANK_FILE = "model_optim_rng.pt";
-export const RANK_FOLDER = /^mp_rank_\d+(_\d+){0,2}$/;
+const NEMO_RANK_FILE = "model_weights.ckpt";
+/** Until May 2023, a run with the distributed optimizer wrote model_rng.pt. */
+const RANK_FILES = [RANK_FILE, "model_rng.pt", NEMO_RANK_FILE];
+const RANK_FOLDER = /^(mp_rank_\d+(_\d+){0,2}|tp_rank_\d+_pp_rank_\d+)$/;
+export const NEMO_1_CONFIG = "model_config.yaml";
+export const NEMO_2_CONFIG = "context/model.yaml";
+/** Where NeMo 2 and NeMo 1 keep torch_dist weights, within a model's folder. */
+const NEMO_WEIGHT_FOLDERS = ["weights", "model_weights"];
 const ITERATION_FOLDER = /^(?:iter_(\d+)|release)$/;
 
 export type Iteration = number | "release";
@@ -36,15 +44,32 @@ function iterationOf(name: string): Iteration | undefined {
   return match ? (match[1] ? Number(match[1]) : "release") : undefined;
 }
 
+/** The directory of the weights, if this is the folder of a NeMo model. On one rank, NeMo 1 has a single file. */
+async function nemoDirectory(folder: Folder): Promise<string | undefined> {
+  const names = await baseNames(folder);
+  if (names.includes(NEMO_1_CONFIG) && names.includes(NEMO_RANK_FILE)) return "";
+  for (const directory of NEMO_WEIGHT_FOLDERS.filter((name) => names.includes(name))) {
+    const inside = await baseNames(folder, directory);
+    if (holdsWeights(inside) || inside.includes("metadata.json")) return directory;
+  }
+  return undefined;
+}
+
+export const isNemoArchive = (file: string | undefined): boolean => file?.endsWith(".nemo") ?? false;
+
 export async function isMegatron({ folder, file }: Location): Promise<boolean> {
-  if (file !== undefined)
-    return [TRACKER_FILE, RANK_FILE, ".metadata", "metadata.json", "common.pt"].includes(file);
+  if (file !== undefined) {
+    const known = [TRACKER_FILE, ...RANK_FILES, NEMO_1_CONFIG, ".metadata", "metadata.json", "common.pt"];
+    return known.includes(file) || isNemoArchive(file);
+  }
   const names = await baseNames(folder);
   if (
     holdsWeights(names) ||
-    [TRACKER_FILE, BRIDGE_TRACKER_FILE, RANK_FILE].some((name) => names.includes(name))
+    [TRACKER_FILE, BRIDGE_TRACKER_FILE, ...RANK_FILES].some((name) => names.includes(name))
   )
     return true;
+  // Some repositories offer NeMo's weights beside their Hugging Face ones.
+  if (!names.includes("config.json") && (await nemoDirectory(folder)) !== undefined) return true;
   const iterations = await Promise.all(
     names.filter((name) => ITERATION_FOLDER.test(name)).map((name) => baseNames(folder, name)),
   );
@@ -58,8 +83,12 @@ export async function findIteration(
   wanted: Iteration | undefined,
   notices: string[],
 ): Promise<IterationFolder> {
-  const folder = (await named.has(RANK_FILE)) ? parentOf(named) : named;
-  if (!holdsWeights(await baseNames(folder))) return chooseIteration(folder, wanted, notices);
+  const isRank =
+    (await named.missing(RANK_FILES)).length < RANK_FILES.length && !(await named.has(NEMO_1_CONFIG));
+  const folder = isRank ? parentOf(named) : named;
+  const nemo = await nemoDirectory(folder);
+  if (nemo === undefined && !holdsWeights(await baseNames(folder)))
+    return chooseIteration(folder, wanted, notices);
 
   const directory = basename(folder.path);
   const iteration = iterationOf(directory);
@@ -69,9 +98,37 @@ export async function findIteration(
       `${folder.label} is one iteration's folder. Name the root to use --iteration.`,
     );
   }
-  return iteration === undefined
+  if (nemo !== undefined) return { folder, directory: nemo, iteration };
+  return iteration === undefined && !NEMO_WEIGHT_FOLDERS.includes(directory)
     ? { folder, directory: "", iteration }
     : { folder: parentOf(folder), directory, iteration };
+}
+
+export interface RankFiles {
+  /** The ranks that have a file, each by the name that Megatron-LM gives its folder. */
+  readonly found: readonly string[];
+  /** Where such a rank's file is, or should be. */
+  fileOf(rank: string): string;
+}
+
+export async function findRankFiles({ folder, directory }: IterationFolder): Promise<RankFiles> {
+  const folders = (await baseNames(folder, directory)).filter((name) => RANK_FOLDER.test(name));
+  const contents = await mapConcurrently(folders, (name) => baseNames(folder, posix.join(directory, name)));
+  if (folders.length === 0 && (await folder.has(NEMO_RANK_FILE)))
+    return { found: ["mp_rank_00"], fileOf: () => NEMO_RANK_FILE };
+  const file = RANK_FILES.find((name) => contents.some((names) => names.includes(name))) ?? RANK_FILE;
+  const isNemoPipeline = folders.some((name) => name.startsWith("tp_rank_"));
+  return {
+    found: folders
+      .filter((_, i) => contents[i]?.includes(file))
+      .map((name) => name.replace(/^tp_rank_(\d+)_pp_rank_/, "mp_rank_$1_")),
+    fileOf: (rank) =>
+      posix.join(
+        directory,
+        isNemoPipeline ? rank.replace(/^mp_rank_(\d+)_/, "tp_rank_$1_pp_rank_") : rank,
+        file,
+      ),
+  };
 }
 
 async function chooseIteration(

@@ -4,6 +4,7 @@ import { isFloatType } from "../../base/dtype.js";
 import { type Matrix, planesOf } from "../../layout/matrix.js";
 import { type Site, siteKey } from "../../quant/groups.js";
 import type { StoredPart } from "../format.js";
+import { unwrapped } from "./dialect.js";
 
 /** Weights' ranges are not used. They are found again on the merged tensors, where no layout can affect them. */
 const SITES: readonly (readonly [RegExp, readonly Site[]])[] = [
@@ -18,7 +19,8 @@ const SITES: readonly (readonly [RegExp, readonly Site[]])[] = [
   [/linear_qkv\.output_quantizer/, ["key", "value"]],
 ];
 
-export const isRange = (name: string): boolean => /^decoder\.layers\..*_quantizer\._amax$/.test(name);
+export const isRange = (name: string): boolean =>
+  /^decoder\.layers\..*_quantizer\._amax$/.test(unwrapped(name));
 
 /** For each site, what every rank and expert recorded. */
 export function rangesIn(parts: readonly StoredPart[]): Map<string, Matrix[]> {
@@ -27,7 +29,7 @@ export function rangesIn(parts: readonly StoredPart[]): Map<string, Matrix[]> {
     for (const tensor of tensors.filter(({ name }) => isRange(name))) {
       const [, sites = []] = SITES.find(([pattern]) => pattern.test(tensor.name)) ?? [];
       if (!isFloatType(tensor.dtype) || tensor.shape.includes(0)) continue;
-      const local = /^decoder\.layers\.(\d+)\./.exec(tensor.name)?.[1];
+      const local = /^decoder\.layers\.(\d+)\./.exec(unwrapped(tensor.name))?.[1];
       const layers = local === undefined ? site.layers : site.layers.slice(Number(local), Number(local) + 1);
       const values = planesOf(tensor, tensor.dtype, tensor.shape.length);
       for (const [i, value] of values.entries()) {

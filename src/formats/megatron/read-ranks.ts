@@ -3,35 +3,42 @@ import { posix } from "node:path";
 import { mapConcurrently, range, sum } from "../../base/collections.js";
 import { present, refuseIfAny, ShardsmithError } from "../../base/errors.js";
 import type { Config } from "../../base/values.js";
-import { fieldsOf, type Pickled } from "../../containers/pickle/values.js";
+import { type Dict, fieldsOf, type Pickled } from "../../containers/pickle/values.js";
 import { readTorchArchive, type TorchArchive } from "../../containers/torch/read.js";
 import { withBytes } from "../../io/files.js";
 import { assignLayers, type Layout, shardingProblems } from "../../layout/grid.js";
 import type { StoredTensor } from "../../layout/storage.js";
 import type { ModelSpec } from "../../model/spec.js";
-import type { StoredPart } from "../format.js";
 import type { Ledger } from "../ledger.js";
-import { type IterationFolder, RANK_FILE, RANK_FOLDER } from "./directory.js";
+import { isEmbedding, refuseOtherModels, unwrapped } from "./dialect.js";
+import { findRankFiles, type IterationFolder, RANK_FILE } from "./directory.js";
 import { expertSplitProblems, modelKey, type Rank, ranksOf, siteOf } from "./ranks.js";
-import { embeddingRows, layoutFromArgs, type MegatronStorage, variablesFrom } from "./storage.js";
+import {
+  embeddingRows,
+  layoutFromArgs,
+  type MegatronPart,
+  type MegatronStorage,
+  variablesFrom,
+} from "./storage.js";
 import type { StoredFile } from "./stored.js";
 
 interface RankFile extends StoredFile {
   readonly rank: Rank;
 }
 
+/** `language_model`, `embedding`, `word_embeddings`, and then the tensor. */
+const MAX_NESTING = 3;
+/** Two tensors that every layer has, under Core's names and the older ones. */
+const LAYER_TENSOR =
+  /^(?:decoder|language_model\.\w+)\.layers\.(\d+)\.(?:self_)?attention\.(?:linear_qkv|linear_proj|query_key_value|dense|layernorm_qkv|proj)\.weight$/;
+
 export async function openRankStorage(place: IterationFolder): Promise<MegatronStorage> {
-  const { folder, directory } = place;
-  const fileOf = (rankFolder: string): string => posix.join(directory, rankFolder, RANK_FILE);
-  const rankFolders = (await folder.list(directory))
-    .map(({ name }) => posix.basename(name))
-    .filter((name) => RANK_FOLDER.test(name));
-  const absent = new Set(await folder.missing(rankFolders.map(fileOf)));
-  const found = rankFolders.filter((name) => !absent.has(fileOf(name)));
+  const { folder } = place;
+  const { found, fileOf } = await findRankFiles(place);
   const readArchive = async (rankFolder: string): Promise<TorchArchive> =>
     withBytes(await folder.file(fileOf(rankFolder)), readTorchArchive);
-  const first = await readArchive(found[0] ?? rankFolders[0] ?? "mp_rank_00");
-  refuseOldModel(first.root);
+  const first = await readArchive(found[0] ?? "mp_rank_00");
+  const names = namesIn(first);
 
   const open: MegatronStorage["open"] = async (args, ledger) => {
     const stated = layoutFromArgs(args, await layoutFromFolders(found, args, readArchive));
@@ -47,12 +54,10 @@ export async function openRankStorage(place: IterationFolder): Promise<MegatronS
       const archive = rank.folder === found[0] ? first : await readArchive(rank.folder);
       const name = fileOf(rank.folder);
       checkSameSave(archive.root, first.root, name);
-      for (const entry of await folder.list(posix.dirname(name))) {
-        if (entry.name !== name && /optim/.test(entry.name))
-          ledger.leaveOut(posix.basename(entry.name), "optimizer state", entry.size);
-      }
+      refuseOtherModels(namesIn(archive), name);
       return { rank, name, chunks: readChunks(archive, layout, name, ledger) };
     });
+    await leaveOutOptimizers(place, new Set(found.map(fileOf)), ledger);
     const { name, chunks } = present(files[0]);
     const vocabularyRows = layout.tp * embeddingRows(present(chunks[0]), name);
     const variables = {
@@ -63,18 +68,47 @@ export async function openRankStorage(place: IterationFolder): Promise<MegatronS
       ),
       padded_vocab: vocabularyRows,
     };
-    return { layout, vocabularyRows, files, parts: (spec) => partsOf(spec, layout, files, variables) };
+    return {
+      layout,
+      vocabularyRows,
+      // The adapter tells a file's rank by the name that Megatron-LM would give it.
+      files: files.map(({ rank, chunks }) => ({ name: posix.join(rank.folder, RANK_FILE), chunks })),
+      parts: (spec) => partsOf(spec, layout, files, variables),
+    };
   };
-  return { common: first.root, open };
+  return { common: first.root, names, open };
 }
 
-function refuseOldModel(root: Pickled): void {
-  const model = fieldsOf(fieldsOf(root).get("model") ?? fieldsOf(root).get("model0"));
-  if (!model.has("language_model")) return;
-  throw new ShardsmithError(
-    "unsupported",
-    "This checkpoint is of a model from before Megatron-Core, which is not read.",
+/** A model chunk's entries. Pre-Core models nest dicts, whose keys are joined here. NeMo 1's file is the state dict itself. */
+function entriesOf({ root }: TorchArchive, key: string): [string, Pickled][] {
+  const flatten = (dict: Dict, prefix: string, depth: number): [string, Pickled][] =>
+    [...dict].flatMap(([name, value]) =>
+      value instanceof Map && depth > 0 && !String(name).endsWith("_extra_state")
+        ? flatten(value, `${prefix}${name}.`, depth - 1)
+        : [[prefix + String(name), value]],
+    );
+  const state = fieldsOf(root);
+  const isBare = [...state.keys()].some((name) => String(name).startsWith("model."));
+  return flatten(isBare ? state : fieldsOf(state.get(key)), "", MAX_NESTING);
+}
+
+function namesIn(archive: TorchArchive): string[] {
+  return entriesOf(archive, fieldsOf(archive.root).has("model0") ? "model0" : "model").map(([name]) => name);
+}
+
+/** The distributed optimizer's files lie beside a rank's, or in older runs in folders of their own. */
+async function leaveOutOptimizers(
+  { folder, directory }: IterationFolder,
+  rankFiles: ReadonlySet<string>,
+  ledger: Ledger,
+): Promise<void> {
+  const folders = (await folder.list(directory)).filter(({ name }) =>
+    posix.basename(name).startsWith("mp_rank_"),
   );
+  for (const { name, size } of (await mapConcurrently(folders, (entry) => folder.list(entry.name))).flat()) {
+    if (!rankFiles.has(name) && /optim/.test(posix.basename(name)))
+      ledger.leaveOut(posix.basename(name), "optimizer state", size);
+  }
 }
 
 /** For checkpoints without `args`. Two numbers in a name are TP and PP, unless the second rank starts a model too. */
@@ -87,8 +121,7 @@ async function layoutFromFolders(
   const numbers = folders.map((name) => name.split("_").slice(2).map(Number));
   const [tp, second, third] = range(3).map((i) => 1 + Math.max(...numbers.map((rank) => rank[i] ?? 0)));
   if (numbers[0]?.length !== 2) return { tp, pp: second, ep: third };
-  const model = fieldsOf(fieldsOf((await readArchive(present(folders.at(-1)))).root).get("model"));
-  return [...model.keys()].some((key) => String(key).startsWith("embedding."))
+  return namesIn(await readArchive(present(folders.at(-1)))).some(isEmbedding)
     ? { tp, ep: second }
     : { tp, pp: second };
 }
@@ -125,9 +158,9 @@ function checkSameSave(root: Pickled, reference: Pickled, file: string): void {
 
 function readChunks(archive: TorchArchive, layout: Layout, file: string, ledger: Ledger): StoredTensor[][] {
   return range(layout.vpp).map((chunk) =>
-    [...fieldsOf(fieldsOf(archive.root).get(modelKey(chunk, layout)))].flatMap(([key, value]) => {
-      const tensor = archive.tensor(String(key), value);
-      if (!tensor) ledger.addObject(String(key), file);
+    entriesOf(archive, modelKey(chunk, layout)).flatMap(([name, value]) => {
+      const tensor = archive.tensor(name, value);
+      if (!tensor) ledger.addObject(name, file);
       return tensor ?? [];
     }),
   );
@@ -139,7 +172,7 @@ function partsOf(
   layout: Layout,
   files: readonly RankFile[],
   variables: Config,
-): StoredPart[] {
+): MegatronPart[] {
   const stored = spec.experts > 0 ? layout : { ...layout, etp: layout.tp };
   refuseIfAny(
     "bad-layout",
@@ -163,6 +196,7 @@ function partsOf(
     chunks.map((tensors, chunk) => ({
       site: siteOf(spec, layout, rank, chunk, present(layers[rank.pp]?.[chunk]), variables),
       tensors,
+      rank,
       where: layout.vpp > 1 ? `${name} (${modelKey(chunk, layout)})` : name,
     })),
   );
@@ -170,8 +204,6 @@ function partsOf(
 
 /** Counted by two tensors that every layer has, so that one lost or stray tensor is reported as itself. */
 function layerCount(tensors: readonly StoredTensor[]): number {
-  const numbers = tensors.map(
-    ({ name }) => /^decoder\.layers\.(\d+)\.self_attention\.linear_(?:qkv|proj)\.weight$/.exec(name)?.[1],
-  );
+  const numbers = tensors.map(({ name }) => LAYER_TENSOR.exec(unwrapped(name))?.[1]);
   return numbers.reduce((count, number) => (number ? Math.max(count, Number(number) + 1) : count), 0);
 }

@@ -1,9 +1,9 @@
 import { posix } from "node:path";
+import { unique } from "../../base/collections.js";
 import { ShardsmithError } from "../../base/errors.js";
 import { fieldsOf } from "../../containers/pickle/values.js";
 import { UNSHARDED } from "../../layout/grid.js";
 import { applyOverrides, keysOf, messagesFor, originOf, resolveAliases } from "../../mapping/config.js";
-import { builtInMapping } from "../../mapping/load.js";
 import { LogicalModel } from "../../model/roles.js";
 import { cannotRun } from "../../runtime/native-ops.js";
 import { ASSET_FOLDER, type Assets, mergeAssets, readAssets } from "../assets.js";
@@ -11,21 +11,32 @@ import type { Checkpoint, ReadRequest } from "../format.js";
 import { Ledger } from "../ledger.js";
 import { MegatronAdapter } from "./adapter.js";
 import { settleArchitecture, statesArchitecture } from "./architecture.js";
-import { readArgs } from "./args.js";
-import { findIteration, type IterationFolder } from "./directory.js";
+import { readArgs, type StoredArgs } from "./args.js";
+import { asLoaded } from "./as-loaded.js";
+import { capacityBinsIn } from "./capacity-bins.js";
+import { isPreCore, mappingFor, preCoreArgs, respelled } from "./dialect.js";
+import { findIteration, type IterationFolder, isNemoArchive } from "./directory.js";
+import { nemoAssets, readNemoConfig } from "./nemo.js";
 import { rangesIn } from "./ranges.js";
 import { openDistStorage } from "./read-dist.js";
 import { openRankStorage } from "./read-ranks.js";
+import type { MegatronStorage } from "./storage.js";
 
 export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
   const { location, notices } = request;
+  if (isNemoArchive(location.file)) {
+    throw new ShardsmithError(
+      "unsupported",
+      `${location.file} is a tar archive. Unpack it (mkdir DIR && tar -xf ${location.file} -C DIR) and name that folder.`,
+    );
+  }
   const place = await findIteration(location.folder, request.iteration, notices);
-  const dist = await isTorchDist(place);
+  const dist = await isChunked(place);
   const storage = await (dist ? openDistStorage(place) : openRankStorage(place));
 
-  const { rules, label, values: saved } = await readArgs(place, storage.common);
+  const { rules, label, values: saved } = await describe(place, storage, notices);
   const values = resolveAliases(rules, applyOverrides(rules, saved, request.overrides, label));
-  const mapping = await builtInMapping("megatron");
+  const mapping = await mappingFor(storage.names);
   const ledger = new Ledger(mapping.leaveOut, request.isDropped);
   for (const [key, value] of fieldsOf(storage.common)) {
     if (value !== null && !String(key).startsWith("model")) ledger.setAside(String(key), 0);
@@ -42,7 +53,11 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
   notices.push(...messagesFor(rules.notices, spec));
   const model = new LogicalModel(spec);
   const parts = stored.parts(spec);
-  for (const part of parts) ledger.addPart(mapping.tensors, model, part);
+  const names = unique(parts.flatMap(({ tensors }) => tensors.map(({ name }) => name)));
+  const tensorRules = respelled(mapping.tensors, names);
+  for (const part of parts) ledger.addPart(tensorRules, model, part);
+  const accounted = ledger.close(model, location.folder.label);
+  const capacityBins = await capacityBinsIn(parts, stored.layout, request.isDropped);
 
   const [tieKey = ""] = keysOf(rules, "tied");
   return {
@@ -52,9 +67,9 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
     layout: stored.layout,
     model,
     family,
-    assets,
+    assets: mergeAssets(assets, capacityBins),
     parts,
-    ...ledger.close(model, location.folder.label),
+    ...accounted,
     originOf: (field) => originOf(rules, field),
     untieHint: `--set ${tieKey}=${tieKey.startsWith("untie")}`,
     mayBePadded,
@@ -66,24 +81,33 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
           `it stores no args, and ${ASSET_FOLDER}/ is not what Megatron would read. Give the args with --set, or vouch for a config with --assets`,
         );
       }
-      return new MegatronAdapter(spec, stored.files, dist ? UNSHARDED : stored.layout);
+      const layout = dist ? UNSHARDED : stored.layout;
+      return new MegatronAdapter(spec, asLoaded(stored.files, spec, layout, values), layout);
     },
   };
 }
 
-async function isTorchDist({ folder, directory }: IterationFolder): Promise<boolean> {
+async function isChunked({ folder, directory }: IterationFolder): Promise<boolean> {
   const names = (await folder.list(directory)).map(({ name }) => posix.basename(name));
-  if (names.includes("metadata.json")) return true;
-  if (!names.some((name) => name === ".metadata" || name.endsWith(".distcp"))) return false;
-  throw new ShardsmithError(
-    "unsupported",
-    `${directory || folder.label} has no metadata.json. Either the save did not finish, or its format is ` +
-      "torch_dcp or fsdp_dtensor, which are not read.",
-  );
+  return names.some((name) => name === "metadata.json" || name === ".metadata" || name.endsWith(".distcp"));
 }
 
-/** Ours lie in `hf/`. Megatron itself may save the tokenizer with each iteration. */
+/** Megatron's own description if there is one, and otherwise NeMo's. */
+async function describe(
+  place: IterationFolder,
+  { common, names }: MegatronStorage,
+  notices: string[],
+): Promise<StoredArgs> {
+  const own = await readArgs(place, common);
+  const nemo = statesArchitecture(own.values) ? undefined : await readNemoConfig(place.folder);
+  return nemo ?? (isPreCore(names) ? preCoreArgs(own, common, names, notices) : own);
+}
+
+/** Ours lie in `hf/`. Megatron itself may save the tokenizer with each iteration, and NeMo does. */
 async function ownAssets({ folder, directory }: IterationFolder): Promise<Assets> {
-  const saved = await readAssets(folder, posix.join(directory, "tokenizer"));
+  const saved = mergeAssets(
+    await nemoAssets(folder),
+    await readAssets(folder, posix.join(directory, "tokenizer")),
+  );
   return mergeAssets(await readAssets(folder, ASSET_FOLDER), saved);
 }

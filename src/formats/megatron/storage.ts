@@ -7,11 +7,15 @@ import type { TensorHeader } from "../../layout/storage.js";
 import type { ModelSpec } from "../../model/spec.js";
 import type { StoredPart } from "../format.js";
 import type { Ledger } from "../ledger.js";
+import { isEmbedding } from "./dialect.js";
+import type { Rank } from "./ranks.js";
 import type { StoredFile } from "./stored.js";
 
 export interface MegatronStorage {
   /** The state that is not sharded, `args` among it. */
   readonly common: Pickled;
+  /** The weights' names on the first rank, which tell the kind of model. */
+  readonly names: readonly string[];
   /** Finds the tensors. Whatever is not a weight goes to the ledger. */
   open(args: Config, ledger: Ledger): Promise<StoredModel>;
 }
@@ -21,7 +25,12 @@ export interface StoredModel {
   /** The embedding's rows over all ranks, padding included. */
   readonly vocabularyRows: number;
   readonly files: readonly StoredFile[];
-  parts(spec: ModelSpec): StoredPart[];
+  parts(spec: ModelSpec): MegatronPart[];
+}
+
+export interface MegatronPart extends StoredPart {
+  /** In format `torch`. */
+  readonly rank?: Rank;
 }
 
 export function layoutFromArgs(args: Config, fallback: Partial<Layout> = {}): Layout {
@@ -44,18 +53,20 @@ export function layoutFromArgs(args: Config, fallback: Partial<Layout> = {}): La
 const EMBEDDING = "embedding.word_embeddings.weight";
 
 export function embeddingRows(tensors: readonly TensorHeader[], where: string): number {
-  const embedding = tensors.find(({ name }) => name === EMBEDDING);
+  const embedding = tensors.find(({ name }) => isEmbedding(name));
   if (embedding?.shape.length === 2) return present(embedding.shape[0]);
   throw new ShardsmithError(
     "tensor-mismatch",
-    `${where}: ${EMBEDDING} is missing or is no matrix. Only checkpoints of Megatron-Core's GPTModel can be read.`,
+    `${where}: ${EMBEDDING} is missing or is no matrix. Only checkpoints of Megatron's GPT models can be read.`,
   );
 }
 
-/** The mapping's variables, as far as the stored names show them. They only choose names for messages. */
+/** The mapping's variables. Those that the stored names show only choose names for messages. */
 export function variablesFrom(tensors: readonly TensorHeader[], args: Config, dist: boolean): Config {
   const some = (pattern: RegExp): boolean => tensors.some(({ name }) => pattern.test(name));
   return {
+    checkpoint_version: args.checkpoint_version ?? null,
+    moe_permuted_weights: Boolean(args.moe_permuted_weights),
     dist,
     te: dist ? args.transformer_impl !== "local" : some(/\.layer_norm_weight$/),
     expert_form: some(/\.local_experts\./)
