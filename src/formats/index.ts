@@ -26,7 +26,7 @@ export async function detectFormat(location: Location): Promise<Format> {
     "unknown-format",
     `${file ?? folder.label} is not a checkpoint in a known format. Hugging Face needs model.safetensors, ` +
       "pytorch_model.bin or shards with an index. Megatron needs latest_checkpointed_iteration.txt, " +
-      "or an iteration's folder with metadata.json or mp_rank_* in it. TensorRT-LLM needs rank0.safetensors, and ONNX model.onnx.",
+      "an iteration's folder with metadata.json or mp_rank_* in it, or a NeMo model's folder. TensorRT-LLM needs rank0.safetensors, and ONNX model.onnx.",
   );
 }
 
