@@ -44,9 +44,10 @@ function iterationOf(name: string): Iteration | undefined {
   return match ? (match[1] ? Number(match[1]) : "release") : undefined;
 }
 
-/** The directory of the weights, if this is the folder of a NeMo model. On one rank, NeMo 1 has a single file. */
+/** The directory of the weights, where NeMo's is not one that Megatron would use. On one rank, NeMo 1 has a single file. */
 async function nemoDirectory(folder: Folder): Promise<string | undefined> {
   const names = await baseNames(folder);
+  if (holdsWeights(names) || names.includes(TRACKER_FILE)) return undefined;
   if (names.includes(NEMO_1_CONFIG) && names.includes(NEMO_RANK_FILE)) return "";
   for (const directory of NEMO_WEIGHT_FOLDERS.filter((name) => names.includes(name))) {
     const inside = await baseNames(folder, directory);
@@ -99,9 +100,13 @@ export async function findIteration(
     );
   }
   if (nemo !== undefined) return { folder, directory: nemo, iteration };
-  return iteration === undefined && !NEMO_WEIGHT_FOLDERS.includes(directory)
-    ? { folder, directory: "", iteration }
-    : { folder: parentOf(folder), directory, iteration };
+  const parent = parentOf(folder);
+  const isNemoWeights =
+    NEMO_WEIGHT_FOLDERS.includes(directory) &&
+    ((await parent.has(NEMO_2_CONFIG)) || (await parent.has(NEMO_1_CONFIG)));
+  return iteration !== undefined || isNemoWeights
+    ? { folder: parent, directory, iteration }
+    : { folder, directory: "", iteration };
 }
 
 export interface RankFiles {
