@@ -33,5 +33,3 @@ config:
   defaults: { share_embeddings_and_output_weights: true }
   require:
     seq_len_interpolation_factor: it == 1 || !rope_scaling
-    moe_router_score_function: it == 'softmax' || !num_moe_experts
-    moe_router_topk_scaling_factor: it == 1 || !num_moe_experts

@@ -2,20 +2,37 @@
 tensors:
   embedding: embedding
   positions: positions
+  layers.{l}.mtp.embedding_norm: mtp.embedding_norm
+  layers.{l}.mtp.hidden_norm: mtp.hidden_norm
+  layers.{l}.mtp.projection: mtp.projection
   layers.{l}.attention_norm: attention_norm
   layers.{l}.attention.q: attention.q
   layers.{l}.attention.k: attention.k
   layers.{l}.attention.v: attention.v
+  layers.{l}.attention.q_down: attention.q_down
+  layers.{l}.attention.kv_down: attention.kv_down
   layers.{l}.attention.q_norm: attention.q_norm
   layers.{l}.attention.k_norm: attention.k_norm
+  layers.{l}.attention.kv_norm: attention.kv_norm
+  layers.{l}.attention.q_up: attention.q_up
+  layers.{l}.attention.kv_up: attention.kv_up
+  layers.{l}.attention.sinks: attention.sinks
   layers.{l}.attention.out: attention.out
+  layers.{l}.attention_post_norm: attention_post_norm
   layers.{l}.mlp_norm: mlp_norm
   layers.{l}.mlp.gate: mlp.gate
   layers.{l}.mlp.up: mlp.up
   layers.{l}.mlp.down: mlp.down
   layers.{l}.router: router
+  layers.{l}.choice_bias: choice_bias
   layers.{l}.experts.gate: experts.gate
   layers.{l}.experts.up: experts.up
   layers.{l}.experts.down: experts.down
+  layers.{l}.shared.gate: shared.gate
+  layers.{l}.shared.up: shared.up
+  layers.{l}.shared.down: shared.down
+  layers.{l}.shared_gate: shared_gate
+  layers.{l}.mlp_post_norm: mlp_post_norm
+  layers.{l}.mtp.final_norm: mtp.final_norm
   final_norm: final_norm
   head: head

@@ -16,6 +16,8 @@ config:
     - use_bidirectional_attention
     - per_layer_config
     - rope_scaling
+    - rope_local_base_freq
+    - rope_local_scaling
     - sliding_window
     - attention_chunk_size
     - dual_chunk_attention_config

@@ -12,7 +12,7 @@ export type TallyId = Handle<"tally">;
 export type ReadoutId = Handle<"readout">;
 
 /** In the order of `Activation` in native/runtime/ops.h. */
-export const ACTIVATIONS = ["silu", "gelu", "gelu_tanh"] as const;
+export const ACTIVATIONS = ["silu", "gelu", "gelu_tanh", "quick_gelu"] as const;
 
 /** In the order of `RoundedCode` there. */
 export const ROUNDED_CODES = ["e4m3", "int8", "e2m1"] as const;
@@ -28,8 +28,17 @@ export interface Steps {
     bias: BufferId | undefined,
     epsilon: number,
     centred: boolean,
+    weightOffset: number,
   ): BufferId;
-  activate(x: BufferId, factor: BufferId | undefined, activation: number): BufferId;
+  activate(
+    x: BufferId,
+    factor: BufferId | undefined,
+    activation: number,
+    limit: number,
+    offset: number,
+  ): BufferId;
+  scale(x: BufferId, factor: number, scores: BufferId | undefined): BufferId;
+  repeat(x: BufferId, width: number, times: number): BufferId;
   add(a: BufferId, b: BufferId): BufferId;
   roundInput(x: BufferId, width: number, code: number, scale: number): BufferId;
   rotate(x: BufferId, table: BufferId, headDim: number): BufferId;
@@ -41,6 +50,8 @@ export interface Steps {
     kvHeads: number,
     headDim: number,
     scale: number,
+    valueDim: number,
+    sinks: BufferId | undefined,
   ): BufferId;
   copy(...args: [...from: Window, ...to: Window, rows: number, cols: number]): void;
   route(
@@ -49,6 +60,12 @@ export interface Steps {
     topK: number,
     renormalize: boolean,
     like: RoutingId | undefined,
+    sigmoid: boolean,
+    bias: BufferId | undefined,
+    groups: number,
+    topGroups: number,
+    groupRating: number,
+    scale: number,
   ): RoutingId;
   dispatch(x: BufferId, routing: RoutingId): BufferId;
   groupedLinear(x: BufferId, routing: RoutingId, weights: MatrixId[], biases: BufferId[]): BufferId;

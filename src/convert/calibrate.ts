@@ -117,10 +117,11 @@ class RangeSpy extends NativeOps {
     v: Activations,
     layer: number,
     spec: ModelSpec,
+    sinks: Matrix | undefined,
   ): Activations {
     this.note(siteKey(layer, "key"), k);
     this.note(siteKey(layer, "value"), v);
-    return super.attend(q, k, v, layer, spec);
+    return super.attend(q, k, v, layer, spec, sinks);
   }
 
   private note(key: string | undefined, x: Activations): void {

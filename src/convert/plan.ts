@@ -41,6 +41,8 @@ export async function planConversion(
   const dtype = options.dtype ?? mainDtype(source);
   const dtypeOf = (tensor: LogicalTensor): FloatType => {
     const weight = present(source.weights.get(tensor));
+    // Its values differ in their last digits, and those choose the experts.
+    if (tensor.role === "choice_bias" && options.dtype) return "fp32";
     return options.dtype ?? (isDecoded(weight) ? dtype : (weight.widenedFrom ?? weight.dtype));
   };
   const quantize = quantizeRequest(source, options, dtype, notices);
@@ -68,7 +70,7 @@ export async function planConversion(
 function layoutFor(format: Format, { model }: Checkpoint, options: TensorOptions): Layout {
   const asked = layoutOf(options);
   if (model.spec.experts === 0) return { ...asked, etp: asked.tp };
-  return format.carvesExpertsOutOfTp ? { ...asked, etp: options.etp ?? asked.tp / asked.ep } : asked;
+  return { ...asked, etp: options.etp ?? format.defaultEtp?.(asked, model.spec) ?? asked.tp };
 }
 
 /** A target's weights are all of the types that the engine converts among. */

@@ -149,7 +149,7 @@ function unitsOf(slots: readonly PackedSlot[]): Unit[] {
     for (const [plane, parts] of groupBy(slot.placements, (placement) => placement.plane)) {
       add(
         parts.map(({ tensor }) => tensor),
-        { row: 0, col: 0, rows, cols, plane, planeRow: 0, planeCol: 0 },
+        { row: 0, col: 0, rows, cols, plane, planeRow: 0, planeCol: 0, rowStep: 1 },
       );
     }
   }

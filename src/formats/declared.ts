@@ -5,7 +5,8 @@ import { obstacles, originOf, readSpec } from "../mapping/config.js";
 import { declaredFamily, matchingFamily, normalizeConfig, textConfig } from "../mapping/family.js";
 import type { Family } from "../mapping/load.js";
 import type { ConfigRules } from "../mapping/mapping.js";
-import { describeField, type ModelSpec, specDifferences } from "../model/spec.js";
+import { describeField, specDifferences } from "../model/fields.js";
+import type { ModelSpec } from "../model/spec.js";
 import { type Assets, assetJson, CONFIG_FILE } from "./assets.js";
 import type { ReadRequest } from "./format.js";
 
@@ -39,10 +40,11 @@ export async function readDeclared(
   return { family, vocab };
 }
 
+/** A config often declares multi-token prediction that the weights never had, so that is no conflict. */
 export function reportConflicts(spec: ModelSpec, declared: Declared, notices: string[]): void {
-  const conflicts = (declared.spec ? specDifferences(spec, declared.spec) : []).map(
-    ({ field, left, right }) => `${field} is ${describeField(left)}, not ${describeField(right)}`,
-  );
+  const conflicts = (
+    declared.spec ? specDifferences(spec, { ...declared.spec, mtp_layers: spec.mtp_layers }) : []
+  ).map(({ field, left, right }) => `${field} is ${describeField(left)}, not ${describeField(right)}`);
   if (conflicts.length > 0) {
     notices.push(
       `The assets' ${CONFIG_FILE} disagrees with the checkpoint, which wins: ${conflicts.join("; ")}.`,

@@ -14,7 +14,7 @@ import type { StoredTensor, TensorExtent, TensorHeader } from "../layout/storage
 import type { Family } from "../mapping/load.js";
 import type { Site } from "../mapping/slots.js";
 import type { LogicalModel, LogicalTensor } from "../model/roles.js";
-import type { SpecField } from "../model/spec.js";
+import type { ModelSpec, SpecField } from "../model/spec.js";
 import type { Scheme } from "../quant/convention.js";
 import type { Quantization } from "../quant/module.js";
 import type { PackedSlot } from "../quant/pack.js";
@@ -72,6 +72,8 @@ export interface Deviation {
   readonly field: SpecField;
   /** A whole sentence. */
   readonly detail: string;
+  /** The checkpoint records what its framework lacks, and our runtime computes the model as it is. */
+  readonly isHonoured?: boolean;
 }
 
 /** An opened source, with every tensor accounted for. No weight has been read. */
@@ -186,8 +188,8 @@ export interface Format {
   readonly hasIterations: boolean;
   /** For a format that runs in an engine of its own: throws if that is not installed. */
   requireEngine?(): Promise<unknown>;
-  /** `--ep` divides the ranks of `--tp` among the experts, and adds none. */
-  readonly carvesExpertsOutOfTp?: boolean;
+  /** For a model with experts, where that is not `--tp`. */
+  defaultEtp?(layout: Layout, spec: ModelSpec): number;
   readonly takesParallelEmbedding?: boolean;
   detect(location: Location): Promise<boolean>;
   open(request: ReadRequest): Promise<Checkpoint>;

@@ -50,12 +50,18 @@ export const sizesThatWork = (limit: number, works: (size: number) => boolean): 
   abridge(range(Math.min(limit, 1024), 1).filter(works), 12) || "none";
 
 /** Why the tensor- and expert-parallel sizes do not divide this model, each with sizes that do. */
-export function shardingProblems(spec: ModelSpec, layout: Layout): string[] {
-  const rows = (spec.heads + 2 * spec.kv_heads) * spec.head_dim;
-  return [
-    ...tensorSplitProblems(spec, layout.tp, { "the rows of Q, K and V": rows }),
-    ...expertProblems(spec, layout),
-  ];
+export function shardingProblems(spec: ModelSpec, layout: Layout, splitsLatents = false): string[] {
+  const latents = {
+    "the rank of the queries": spec.q_rank,
+    "the latent of keys and values": spec.kv_rank + spec.rope_dim,
+  };
+  const sizes = {
+    ...(spec.latent_attention
+      ? splitsLatents && latents
+      : { "the rows of Q, K and V": (spec.heads + 2 * spec.kv_heads) * spec.head_dim }),
+    ...(spec.mtp_layers > 0 && { [`the hidden size ${spec.hidden}`]: spec.hidden }),
+  };
+  return [...tensorSplitProblems(spec, layout.tp, sizes), ...expertProblems(spec, layout)];
 }
 
 /** `others` are further sizes that a format cuts, by their names in a message. */
@@ -70,6 +76,7 @@ export function tensorSplitProblems(
       spec.kv_heads % size !== 0 && size % spec.kv_heads !== 0 && `${spec.kv_heads} KV heads`,
       ...Object.entries(others).map(([name, count]) => count % size !== 0 && name),
       spec.mlp_width % size !== 0 && `the MLP width ${spec.mlp_width}`,
+      spec.shared_width % size !== 0 && `the shared expert's width ${spec.shared_width}`,
     ].filter((obstacle) => obstacle !== false);
   if (tensorObstacles(tp).length === 0) return [];
   const sizes = sizesThatWork(spec.heads, (size) => tensorObstacles(size).length === 0);

@@ -1,6 +1,7 @@
 // Fusing, interleaving, padding, splitting and transposing, as arithmetic on boxes.
 import { range, sum } from "../base/collections.js";
 import type { FloatType } from "../base/dtype.js";
+import { present } from "../base/errors.js";
 import type { LogicalTensor } from "../model/roles.js";
 import { type Box, intersect } from "./box.js";
 
@@ -14,6 +15,8 @@ export interface Placement extends Box {
   readonly plane: number;
   readonly planeRow: number;
   readonly planeCol: number;
+  /** Its rows lie this far apart in the plane. More than 1 where parts alternate row by row. */
+  readonly rowStep: number;
 }
 
 /** A stored tensor as a mapping describes it. */
@@ -40,6 +43,8 @@ export interface Share {
 export interface Arrangement {
   /** Parts alternate this many times: all of group 0, then all of group 1. */
   readonly groups: number;
+  /** The parts alternate row by row. They are of one height. */
+  readonly interleaved?: boolean | undefined;
   /** Zero rows are added up to this many. */
   readonly paddedRows?: number | undefined;
   /** A part is never cut finer than this many rows. If it has too few for every turn, turns repeat a piece. */
@@ -58,6 +63,7 @@ export interface Plane {
 /** Lays the parts one below the other, and keeps the share that one rank holds. */
 export function arrange(parts: readonly LogicalTensor[], arrangement: Arrangement, plane: number): Plane {
   const { groups, paddedRows, leastRows = 0, split } = arrangement;
+  if (arrangement.interleaved && parts.length > 1) return interleave(parts, split, plane);
   // Giving each rank its slice of every part is interleaving by ranks, then a plain split.
   const turns = parts.length > 1 ? groups * (split?.eachPart ? split.share.count : 1) : 1;
   const heightOf = ({ rows }: LogicalTensor): number =>
@@ -88,12 +94,30 @@ export function arrange(parts: readonly LogicalTensor[], arrangement: Arrangemen
           plane,
           planeRow,
           planeCol,
+          rowStep: 1,
         });
       }
       top += height;
     }
   }
   return { rows: window.rows, cols: window.cols, placements };
+}
+
+/** A rank's share of alternating rows has the same share of every part. */
+function interleave(parts: readonly LogicalTensor[], split: Arrangement["split"], plane: number): Plane {
+  const { rows, cols, isVector } = present(parts[0]);
+  if (parts.some((part) => part.rows !== rows))
+    throw new RangeError("parts of unequal height cannot alternate row by row");
+  const share = shareOf({ row: 0, col: 0, rows, cols }, isVector && split?.axis === "in" ? undefined : split);
+  const placements = parts.map((tensor, i) => ({
+    ...share,
+    tensor,
+    plane,
+    planeRow: i,
+    planeCol: 0,
+    rowStep: parts.length,
+  }));
+  return { rows: share.rows * parts.length, cols: share.cols, placements };
 }
 
 function shareOf(whole: Box, split: Arrangement["split"]): Box {

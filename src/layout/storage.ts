@@ -68,20 +68,26 @@ export function extentsOf<F extends FileRef>(slot: Slot, stored: StoredTensor<F>
     for (const sheet of sheetsOf(chunk, slot)) append(sheets, sheet.plane, sheet);
   }
   const extents: TensorExtent<F>[] = [];
-  for (const { tensor, plane, planeRow, planeCol, row, col, rows, cols } of slot.placements) {
+  for (const { tensor, plane, planeRow, planeCol, rowStep, row, col, rows, cols } of slot.placements) {
+    // The first of the placement's rows that lies at or below a row of the plane.
+    const ownRow = (inPlane: number): number => Math.ceil((inPlane - planeRow) / rowStep);
     for (const sheet of sheets.get(plane) ?? []) {
-      const part = intersect({ row: planeRow, col: planeCol, rows, cols }, sheet);
+      const [top, bottom] = [ownRow(sheet.row), ownRow(sheet.row + sheet.rows)];
+      const part = intersect(
+        { row: 0, col: 0, rows, cols },
+        { row: top, col: sheet.col - planeCol, rows: bottom - top, cols: sheet.cols },
+      );
       if (!part) continue;
       const { rowStride, colStride, chunk } = sheet;
-      const skipped = sheet.start + (part.row - sheet.row) * rowStride + (part.col - sheet.col) * colStride;
+      const [down, across] = [planeRow + part.row * rowStep - sheet.row, planeCol + part.col - sheet.col];
       extents.push({
-        row: row + part.row - planeRow,
-        col: col + part.col - planeCol,
+        row: row + part.row,
+        col: col + part.col,
         rows: part.rows,
         cols: part.cols,
         file: chunk.file,
-        offset: chunk.offset + byteSize(stored.dtype, skipped),
-        rowStride,
+        offset: chunk.offset + byteSize(stored.dtype, sheet.start + down * rowStride + across * colStride),
+        rowStride: rowStride * rowStep,
         colStride,
         checksum: chunk.checksum,
         tensor,

@@ -4,9 +4,10 @@ import { unique } from "../base/collections.js";
 import { refuseIfAny } from "../base/errors.js";
 import { globMatcher, suggestion } from "../base/text.js";
 import { type Config, isConfig, sameValue, type Value } from "../base/values.js";
-import { buildSpec, describeField, type ModelSpec, type SpecField, specDifferences } from "../model/spec.js";
+import { buildSpec, describeField, specDifferences } from "../model/fields.js";
+import type { ModelSpec, SpecField } from "../model/spec.js";
 import { type Expression, variablesOf } from "./expression.js";
-import type { ConfigRules } from "./mapping.js";
+import type { ConfigRules, DeviationRule } from "./mapping.js";
 
 export interface Reading {
   readonly spec: ModelSpec;
@@ -25,6 +26,17 @@ export function resolveAliases({ aliases }: ConfigRules, config: Config): Config
   return { ...config, ...Object.fromEntries(found) };
 }
 
+/** Where a deviation records a field. */
+const ownKey = (field: SpecField): string => `shardsmith_${field}`;
+
+const recordableFields = ({ deviations }: ConfigRules): SpecField[] =>
+  deviations.flatMap(({ fields }) => fields);
+
+/** What the framework lacks to compute this model, though its config records it. */
+export function deviationsFor({ deviations }: ConfigRules, spec: ModelSpec): DeviationRule[] {
+  return deviations.filter(({ when }) => when.evaluate(variablesOf(spec)));
+}
+
 export function readSpec(rules: ConfigRules, stored: Config): Reading {
   const config = resolveAliases(rules, stored);
   const assumed: Config = {};
@@ -33,8 +45,11 @@ export function readSpec(rules: ConfigRules, stored: Config): Reading {
     if (rules.defaults[key] != null) assumed[key] = rules.defaults[key];
     return rules.defaults[key];
   };
-  const { spec, problems } = buildSpec((field, model) =>
-    rules.readers.get(field)?.evaluate((name) => (name === "model" ? (model as Config) : lookUp(name))),
+  const recordable = new Set(recordableFields(rules));
+  const { spec, problems } = buildSpec(
+    (field, model) =>
+      (recordable.has(field) ? config[ownKey(field)] : undefined) ??
+      rules.readers.get(field)?.evaluate((name) => (name === "model" ? (model as Config) : lookUp(name))),
   );
   const invalid = problems.map(({ field, complaint }) => {
     const [key] = keysOf(rules, field);
@@ -47,7 +62,9 @@ export function readSpec(rules: ConfigRules, stored: Config): Reading {
 export function requireSpec(rules: ConfigRules, config: Config, file: string, notices: string[]): ModelSpec {
   const { spec, problems, assumed } = readSpec(rules, config);
   refuseIfAny("bad-config", `The model in ${file} cannot be converted:`, problems);
-  const defaults = Object.entries(assumed).map(([key, value]) => `${key}=${value}`);
+  const defaults = Object.entries(assumed).map(
+    ([key, value]) => `${key}=${isConfig(value) ? JSON.stringify(value) : value}`,
+  );
   if (defaults.length > 0) notices.push(`Not given in ${file}, and so assumed: ${defaults.join(", ")}.`);
   const isInert = globMatcher(rules.inert);
   const known = knownKeys(rules);
@@ -82,6 +99,7 @@ function knownKeys(rules: ConfigRules): Set<string> {
     ...keysRead(rules),
     ...rules.writers.keys(),
     ...aliases,
+    ...recordableFields(rules).map(ownKey),
     ...rules.unset,
     ...rules.require.keys(),
   ];
@@ -157,7 +175,8 @@ export function writeConfig(rules: ConfigRules, spec: ModelSpec, variables: Conf
     if (value !== undefined) config = withPath(config, path, value);
     else if (path.length > 1) config = { [String(path[0])]: null, ...config }; // A map left empty is null.
   }
-  return config;
+  const recorded = deviationsFor(rules, spec).flatMap(({ fields }) => fields);
+  return { ...config, ...Object.fromEntries(recorded.map((field) => [ownKey(field), spec[field] as Value])) };
 }
 
 /** What a config of this kind cannot say about the spec. `origin` names a field as the source's config does. */

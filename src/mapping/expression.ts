@@ -58,15 +58,26 @@ const SHORT_CIRCUITS: Readonly<Record<string, (left: Result) => boolean>> = {
   "??": (left) => left !== null,
 };
 
+const asFloat = numeric((x) => new Float(x));
+
 const FUNCTIONS: Readonly<Record<string, (...args: Result[]) => Value>> = {
-  float: numeric((x) => new Float(x)),
+  float: (value) => (Array.isArray(value) ? value.map((item) => asFloat(item)) : asFloat(value)),
   floor: numeric(Math.floor),
   ceil: numeric(Math.ceil),
   log: numeric(Math.log),
+  sqrt: numeric(Math.sqrt),
   min: numeric(Math.min),
   max: numeric(Math.max),
   round: numeric((x, digits = 0) => Number(x.toFixed(digits))),
   yarn_mscale: numeric((factor, weight) => (factor <= 1 ? 1 : 0.1 * weight * Math.log(factor) + 1)),
+  // Its inverse, without the digits that the logarithm leaves behind.
+  yarn_weight: numeric((factor, mscale) =>
+    factor <= 1 ? 1 : Number(((mscale - 1) / (0.1 * Math.log(factor))).toFixed(12)) + 0,
+  ),
+  longrope_mscale: numeric((factor, original) =>
+    factor <= 1 ? 1 : Math.sqrt(1 + Math.log(factor) / Math.log(original)),
+  ),
+  near: numeric((a, b) => Math.abs(a - b) <= 1e-9 * Math.abs(a)),
   is_list: (value) => Array.isArray(value),
   has: (list, item) => (Array.isArray(list) ? list : [list]).some((candidate) => sameValue(candidate, item)),
   indices: (list) => (Array.isArray(list) ? list.flatMap((item, i) => (item ? [i] : [])) : null),

@@ -2,8 +2,9 @@
 import { DTYPES, type FloatType } from "../base/dtype.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import { suggestion } from "../base/text.js";
-import { type Config, Float, isConfig, sameValue } from "../base/values.js";
-import { type ModelSpec, SPEC_FIELDS, specDifferences } from "../model/spec.js";
+import { type Config, Float, isConfig, sameValue, type Value } from "../base/values.js";
+import { SPEC_FIELDS, specDifferences } from "../model/fields.js";
+import type { ModelSpec } from "../model/spec.js";
 import {
   applyOverrides,
   obstacles,
@@ -58,7 +59,8 @@ export function textConfig({ text_config: text, ...outer }: Config): Config {
  * Rewrites RoPE as transformers 4 has it (`rope_theta`, and `rope_scaling` with `rope_type`), which the mappings
  * read. Where both spellings are present, it takes what transformers 5 would.
  */
-function plainRope({ rope_parameters: parameters, ...config }: Config): Config {
+function plainRope(stored: Config): Config {
+  const { rope_parameters: parameters, ...config } = withoutLayerKinds(stored);
   const rope = [config.rope_scaling, parameters].find(
     (value) => isConfig(value) && Object.keys(value).length > 0,
   );
@@ -77,13 +79,29 @@ function plainRope({ rope_parameters: parameters, ...config }: Config): Config {
   };
 }
 
+/** transformers 5 may give RoPE for each kind of layer. That of full attention is the model's, and the other a second base. */
+function withoutLayerKinds(config: Config): Config {
+  const { full_attention: full, sliding_attention: local } = isConfig(config.rope_parameters)
+    ? config.rope_parameters
+    : {};
+  if (!isConfig(full) && !isConfig(local)) return config;
+  const { rope_theta, ...scaling } = isConfig(local) ? local : {};
+  return {
+    ...config,
+    rope_parameters: full,
+    ...(rope_theta != null && { rope_local_base_freq: rope_theta }),
+    ...((scaling.rope_type ?? scaling.type ?? "default") !== "default" && { rope_local_scaling: scaling }),
+  };
+}
+
 /** A stored config in the spelling that the mappings read, with `--set` applied in either spelling. */
 export function normalizeConfig(family: Family, stored: Config, overrides: Config = {}): Config {
   const plain = plainRope(stored);
   const respell = (key: string): string =>
     key
       .replace(/^text_config\./, "")
-      .replace(/^rope_parameters/, "rope_scaling")
+      .replace(/^rope_parameters\.sliding_attention\.rope_theta$/, "rope_local_base_freq")
+      .replace(/^rope_parameters(\.full_attention)?/, "rope_scaling")
       .replace(/^rope_scaling\.type$/, "rope_scaling.rope_type");
   const respelled = Object.fromEntries(
     Object.entries(overrides).map(([key, value]) => [respell(key), value]),
@@ -107,7 +125,8 @@ export function huggingFaceConfig(
     problems.length === 0 && specDifferences(spec, read).length === 0;
   const reading = readSpec(rules, base);
   // Defaults differ between versions, so a key that was left to one is written out.
-  const needed = (key: string): boolean => !describes(reading) || key in reading.assumed;
+  const needed = (key: string): boolean =>
+    !describes(reading) || key in reading.assumed || rules.rewrite.includes(key);
   const written = Object.entries(writeConfig(rules, spec));
   const identity = Object.entries({
     model_type: family.name,
@@ -116,22 +135,32 @@ export function huggingFaceConfig(
   });
   const merged = overlay(rules, base, [...written.filter(([key]) => needed(key)), ...identity]);
   // A stored config of some other model may have keys that no written one cancels.
-  if (!describes(readSpec(rules, merged)))
-    return { ...tokenIds(base), ...Object.fromEntries([...written, ...identity]) };
-  return "rope_parameters" in stored ? withRopeParameters(merged) : merged;
+  const isKept = describes(readSpec(rules, merged));
+  const config = isKept ? merged : { ...tokenIds(base), ...Object.fromEntries([...written, ...identity]) };
+  // To transformers 5, a null `rope_scaling` alone asks for the family's default.
+  const needsParameters = config.rope_scaling == null && rules.defaults.rope_scaling != null;
+  return needsParameters || (isKept && "rope_parameters" in stored)
+    ? withRopeParameters(config, rules)
+    : config;
 }
 
 function tokenIds(config: Config): Config {
   return Object.fromEntries(Object.entries(config).filter(([key]) => key.endsWith("_token_id")));
 }
 
-function withRopeParameters(config: Config): Config {
-  const { rope_theta: base, rope_scaling: scaling } = config;
+function withRopeParameters(config: Config, { defaults }: Family["config"]): Config {
+  const { rope_theta: base, rope_local_base_freq: local = defaults.rope_local_base_freq } = config;
   if (base == null) return config;
-  const rope_theta = typeof base === "number" ? new Float(base) : base;
+  const parameters = (theta: Value, scaling: Value | undefined): Config => ({
+    rope_type: (isConfig(scaling) && scaling.type) || "default",
+    ...(isConfig(scaling) ? scaling : {}),
+    rope_theta: typeof theta === "number" ? new Float(theta) : theta,
+  });
+  const full = parameters(base, config.rope_scaling);
   return {
     ...config,
-    rope_parameters: { rope_type: "default", ...(isConfig(scaling) ? scaling : {}), rope_theta },
+    rope_parameters:
+      local == null ? full : { full_attention: full, sliding_attention: parameters(local, null) },
   };
 }
 

@@ -2,17 +2,19 @@
 import type { FloatType } from "../base/dtype.js";
 import type { Config, Value } from "../base/values.js";
 import { Float } from "../base/values.js";
+import { fieldApplies, isRealField } from "../model/fields.js";
 import type { Parameter, Role } from "../model/roles.js";
-import { fieldApplies, isRealField, type ModelSpec, type SpecField } from "../model/spec.js";
+import type { ModelSpec, SpecField } from "../model/spec.js";
 import { compileExpression, type Expression, type Variables } from "./expression.js";
 import type { MappingDocument } from "./schema.js";
 
 export interface TensorRule {
-  /** `{l}` is the layer, `{e}` the expert and `{p}` the parameter. */
+  /** `{l}` is the layer, `{e}` the expert and `{p}` the parameter. `{m}` counts the layers for multi-token prediction. */
   readonly name: string;
   readonly parts: readonly Role[];
   readonly parameter?: Parameter | undefined;
   readonly groups?: Expression | undefined;
+  readonly interleave?: boolean | undefined;
   readonly pad?: Expression | undefined;
   readonly leastRows?: Expression | undefined;
   readonly split?: { axis: "out" | "in"; over: "tp" | "etp"; each_part?: boolean | undefined } | undefined;
@@ -22,6 +24,8 @@ export interface TensorRule {
   /** Whether the rule is written, and whether it applies at all. */
   readonly when?: Expression | undefined;
   readonly only?: Expression | undefined;
+  /** The layers for multi-token prediction have another name for it. */
+  readonly skipsMtp?: boolean | undefined;
 }
 
 export interface Writer {
@@ -35,12 +39,22 @@ export interface ConfigRules {
   readonly writers: ReadonlyMap<string, Writer>;
   readonly aliases: Readonly<Record<string, readonly string[]>>;
   readonly defaults: Config;
+  /** Keys that are written from the spec even where the source's config agrees with it. */
+  readonly rewrite: readonly string[];
   readonly unset: readonly string[];
   readonly require: ReadonlyMap<string, Expression>;
   readonly inert: readonly string[];
   /** Both go from a message to the condition on the spec under which it is given. */
   readonly limits: ReadonlyMap<string, Expression>;
   readonly notices: ReadonlyMap<string, Expression>;
+  readonly deviations: readonly DeviationRule[];
+}
+
+/** Fields that the framework has no word for. They are recorded under keys of our own, which it ignores. */
+export interface DeviationRule {
+  readonly message: string;
+  readonly when: Expression;
+  readonly fields: readonly SpecField[];
 }
 
 export interface Mapping {
@@ -87,13 +101,38 @@ export function compileMapping(document: MappingDocument, parent: Mapping | unde
   const inherited = parent?.tensors.filter((rule) => !tensors.some(({ name }) => name === rule.name)) ?? [];
   return {
     config: compileConfig(document, parent?.config),
-    tensors: [...tensors, ...inherited],
-    markers: [...markers, ...(parent?.markers ?? [])],
+    tensors: [...withMtpNames(tensors, document), ...inherited],
+    markers: [...withMtpNames(markers, document), ...(parent?.markers ?? [])],
     leaveOut: { ...parent?.leaveOut, ...document.leave_out },
     prefix: document.prefix ?? parent?.prefix ?? "",
     flags: extended(parent?.flags, Object.fromEntries(flags)),
     classes: document.classes ?? [],
     constants: { ...parent?.constants, ...document.constants },
+  };
+}
+
+/** Repeats each rule for a layer under the names that the layers for multi-token prediction have. */
+function withMtpNames(
+  rules: readonly TensorRule[],
+  { mtp_names: names }: MappingDocument,
+): readonly TensorRule[] {
+  if (!names) return rules;
+  const isRenamed = ({ name }: TensorRule): boolean => name.startsWith(names.replace);
+  const renamed = Object.entries(names.with).flatMap(([start, condition]) =>
+    rules.filter(isRenamed).map((rule) => ({
+      ...rule,
+      name: start + rule.name.slice(names.replace.length),
+      when: bothOf(compileExpression(condition), rule.when),
+    })),
+  );
+  return [...rules.map((rule) => ({ ...rule, skipsMtp: isRenamed(rule) })), ...renamed];
+}
+
+function bothOf(first: Expression, second: Expression | undefined): Expression {
+  if (!second) return first;
+  return {
+    evaluate: (variables) => first.evaluate(variables) && second.evaluate(variables),
+    names: [...first.names, ...second.names],
   };
 }
 
@@ -128,11 +167,20 @@ function compileConfig(
     writers: new Map(writers),
     aliases: { ...parent?.aliases, ...config.aliases },
     defaults: { ...parent?.defaults, ...config.defaults },
+    rewrite: [...(parent?.rewrite ?? []), ...(config.rewrite ?? [])],
     unset: [...(parent?.unset ?? []), ...(config.unset ?? [])],
     require: extended(parent?.require, config.require),
     inert: [...(parent?.inert ?? []), ...(config.inert ?? [])],
     limits: extended(parent?.limits, config.limits),
     notices: extended(parent?.notices, config.notices),
+    deviations: [
+      ...(parent?.deviations ?? []),
+      ...Object.entries(config.deviations ?? {}).map(([message, { when, fields }]) => ({
+        message,
+        when: compileExpression(when),
+        fields,
+      })),
+    ],
   };
 }
 

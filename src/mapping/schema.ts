@@ -3,8 +3,8 @@ import { z } from "zod";
 import { FLOAT_TYPES } from "../base/dtype.js";
 import { messageOf } from "../base/errors.js";
 import { suggestion } from "../base/text.js";
+import { SPEC_FIELDS } from "../model/fields.js";
 import { ROLES, scopeOf } from "../model/roles.js";
-import { SPEC_FIELDS } from "../model/spec.js";
 import { compileExpression } from "./expression.js";
 
 const oneOf = <T extends string>(noun: string, names: T[]) =>
@@ -47,6 +47,7 @@ const tensorRule = withShorthand(
       ),
     parameter: z.enum(["weight", "bias"]).optional(),
     groups: expression.optional(),
+    interleave: z.boolean().optional(),
     pad: expression.optional(),
     least_rows: expression.optional(),
     split: z
@@ -81,15 +82,18 @@ export const mappingSchema = z.strictObject({
       read: z.partialRecord(field, expression).optional(),
       write: byName(expression),
       aliases: byName(names),
-      defaults: byName(scalar),
+      defaults: byName(z.union([scalar, z.record(z.string(), scalar)])),
+      rewrite: names.optional(),
       unset: names.optional(),
       require: byName(expression),
       inert: names.optional(),
       limits: byName(expression),
       notices: byName(expression),
+      deviations: byName(z.strictObject({ when: expression, fields: z.array(field).min(1) })),
     })
     .optional(),
   prefix: z.string().optional(),
+  mtp_names: z.strictObject({ replace: z.string(), with: z.record(z.string(), expression) }).optional(),
   tensors: byName(tensorRules),
   markers: byName(z.strictObject({ beside: role, when: expression.optional() })),
   leave_out: byName(z.string()),

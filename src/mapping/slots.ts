@@ -4,6 +4,7 @@ import { messageOf, present, refuseIfAny, ShardsmithError } from "../base/errors
 import type { Config } from "../base/values.js";
 import { arrange, type Plane, type Share, type Slot } from "../layout/placement.js";
 import {
+  COPIES,
   INPUT_ROLES,
   type LogicalModel,
   type LogicalTensor,
@@ -14,7 +15,7 @@ import {
   type Role,
   scopeOf,
 } from "../model/roles.js";
-import type { ModelSpec } from "../model/spec.js";
+import { layerIs, type ModelSpec } from "../model/spec.js";
 import { type Expression, variablesOf } from "./expression.js";
 import type { TensorRule } from "./mapping.js";
 
@@ -23,7 +24,7 @@ export interface Site {
   /** By their numbers in the model. Names count from 0 within the site. */
   readonly layers: readonly number[];
   readonly experts: readonly number[];
-  /** Whether it has the embeddings, and whether it has the final norm and the head. */
+  /** Whether it has the embeddings, and whether it has the final norm, the head and multi-token prediction. */
   readonly first: boolean;
   readonly last: boolean;
   /** A tied head is stored all the same, as a copy of the embedding. */
@@ -105,9 +106,10 @@ export class Candidate {
   }
 
   private arrange(parts: readonly LogicalTensor[], plane: number): Plane {
-    const { groups, pad, leastRows, split } = this.rule;
+    const { groups, interleave, pad, leastRows, split } = this.rule;
     const arrangement = {
       groups: groups ? Number(this.evaluate(groups)) : 1,
+      interleaved: interleave,
       paddedRows: pad && Number(this.evaluate(pad)),
       leastRows: leastRows && Number(this.evaluate(leastRows)),
       split: split && {
@@ -124,7 +126,8 @@ export class Candidate {
   }
 
   private evaluate({ evaluate }: Expression): unknown {
-    return evaluate(variablesOf({ l: this.layers[0] }, this.site.variables, this.model.spec));
+    const [{ spec }, [l = 0]] = [this.model, this.layers];
+    return evaluate(variablesOf({ l, is_sparse: layerIs("sparse", spec, l) }, this.site.variables, spec));
   }
 }
 
@@ -137,33 +140,47 @@ export function* candidates(
   const rulesFor = (test: (role: Role) => boolean): TensorRule[] =>
     rules.filter((rule) => rule.parts.some(test));
   const outsideLayers = (roles: Role[]): Candidate[] =>
-    rulesFor((role) => roles.includes(role)).flatMap((rule) => applyRule(rule, undefined, model, site));
+    rulesFor((role) => roles.includes(role)).flatMap((rule) =>
+      applyRule(rule, rule.name, [0], [], model, site),
+    );
   const layerRules = rulesFor((role) => scopeOf(role) !== "model");
+  const ownRules = layerRules.filter(({ name }) => !name.includes("{m}"));
+  const count = site.layers.length;
 
   if (site.first) yield* outsideLayers(INPUT_ROLES);
-  for (const local of site.stackLayers ? [undefined] : site.layers.keys()) {
-    for (const rule of layerRules) yield* applyRule(rule, local, model, site);
+  for (const rule of site.stackLayers ? ownRules : [])
+    yield* applyRule(rule, rule.name.replace("{l}.", ""), site.layers, [count], model, site);
+  for (const [local, layer] of site.stackLayers ? [] : site.layers.entries()) {
+    for (const rule of ownRules)
+      yield* applyRule(rule, rule.name.replace("{l}", String(local)), [layer], [], model, site);
+  }
+  for (const [m, layer] of mtpLayersAt(site, model.spec).entries()) {
+    for (const rule of layerRules.filter(({ skipsMtp }) => !skipsMtp)) {
+      const name = rule.name.replace("{m}", String(m)).replace("{l}", String(count + m));
+      yield* applyRule(rule, name, [layer], [], model, site);
+    }
   }
   if (site.last) yield* outsideLayers(OUTPUT_ROLES);
 }
 
-/** `local` is a layer's number within the site. Without one, a rule for layers covers them all. */
+function mtpLayersAt({ last }: Site, { layers, mtp_layers }: ModelSpec): number[] {
+  return last ? range(mtp_layers, layers) : [];
+}
+
+/** `ofLayer` is the rule's name with the layer put in. `layerAxis` is there if the layers are stacked instead. */
 function applyRule(
   rule: TensorRule,
-  local: number | undefined,
+  ofLayer: string,
+  layers: readonly number[],
+  layerAxis: number[],
   model: LogicalModel,
   site: Site,
 ): Candidate[] {
   const scope = scopeOf(present(rule.parts[0]));
-  const layers =
-    scope === "model" ? [0] : local === undefined ? site.layers : site.layers.slice(local, local + 1);
-  const layerAxis = scope !== "model" && local === undefined ? [layers.length] : [];
-  const template = rule.parameter || rule.name.includes("{p}") ? rule.name : `${rule.name}.{p}`;
-  const ofLayer = local === undefined ? template.replace("{l}.", "") : template.replace("{l}", String(local));
-
+  const template = rule.parameter || ofLayer.includes("{p}") ? ofLayer : `${ofLayer}.{p}`;
   const all = (rule.parameter ? [rule.parameter] : PARAMETERS).flatMap((parameter) => {
     const roles = rule.parts.filter((role) => model.tensor(role, parameter, layers[0]));
-    const name = ofLayer.replace("{p}", parameter);
+    const name = template.replace("{p}", parameter);
     const candidate = (named: string, experts: readonly number[], stack: number[]): Candidate =>
       new Candidate(named, rule, roles, parameter, layers, experts, stack, model, site);
     if (roles.length === 0) return [];
@@ -201,12 +218,13 @@ export function chooseCandidates(
 
 function unnamedRoles(chosen: readonly Candidate[], model: LogicalModel, site: Site): Role[] {
   const named = new Set(chosen.flatMap((candidate) => candidate.roles));
+  const layers = [...site.layers, ...mtpLayersAt(site, model.spec)];
   const isHere = (role: Role): boolean =>
     scopeOf(role) === "model"
       ? (INPUT_ROLES.includes(role) ? site.first : site.last) &&
         !(role === "head" && model.spec.tied) &&
         model.tensor(role, "weight") !== undefined
-      : site.layers.some((layer) => model.tensor(role, "weight", layer));
+      : !COPIES[role] && layers.some((layer) => model.tensor(role, "weight", layer));
   return ROLES.filter((role) => !named.has(role) && isHere(role));
 }
 

@@ -1,6 +1,6 @@
 // The logical tensors that a spec implies. Each is a matrix [out, in]; a vector is a single column.
 import { cached, range, sum } from "../base/collections.js";
-import type { ModelSpec } from "./spec.js";
+import { allLayers, cachedDim, layerIs, type ModelSpec } from "./spec.js";
 
 export type Parameter = "weight" | "bias";
 export const PARAMETERS: readonly Parameter[] = ["weight", "bias"];
@@ -22,48 +22,103 @@ export type Scope = "model" | "layer" | "expert";
 
 interface Module {
   readonly out: number;
-  /** Absent for a norm, whose weight is a vector. */
+  /** Absent where the weight is a vector. */
   readonly in?: number;
   readonly bias: boolean;
+}
+
+interface LayerKind {
+  readonly sparse: boolean;
+  /** It is for multi-token prediction. */
+  readonly ahead: boolean;
 }
 
 interface RoleRule {
   readonly scope: Scope;
   /** False where the model, or this layer of it, has no such module. */
-  readonly module: (spec: ModelSpec, sparse: boolean) => Module | false;
+  readonly module: (spec: ModelSpec, layer: LayerKind) => Module | false;
 }
 
 const norm = (s: ModelSpec, out: number): Module => ({ out, bias: s.norm === "layer" });
+const vector = (out: number): Module => ({ out, bias: false });
 const linear = (out: number, input: number, bias = false): Module => ({ out, in: input, bias });
 const role = (scope: Scope, module: RoleRule["module"]): RoleRule => ({ scope, module });
+const inLayer = (module: RoleRule["module"]): RoleRule => role("layer", module);
+
+/** The three matrices of an MLP. Its width is 0 where there is none. */
+function mlp<const Name extends string>(
+  name: Name,
+  scope: Scope,
+  widthOf: (spec: ModelSpec, layer: LayerKind) => number,
+): Record<`${Name}.${"gate" | "up" | "down"}`, RoleRule> {
+  const part = (module: (spec: ModelSpec, width: number) => Module | false): RoleRule =>
+    role(scope, (s, layer) => widthOf(s, layer) > 0 && module(s, widthOf(s, layer)));
+  return {
+    [`${name}.gate`]: part((s, width) => s.gated && linear(width, s.hidden, s.mlp_bias)),
+    [`${name}.up`]: part((s, width) => linear(width, s.hidden, s.mlp_bias)),
+    [`${name}.down`]: part((s, width) => linear(s.hidden, width, s.mlp_bias)),
+  } as ReturnType<typeof mlp<Name>>;
+}
+
+const kvProjection = inLayer(
+  (s) => !s.latent_attention && linear(s.kv_heads * s.head_dim, s.hidden, s.qkv_bias),
+);
+const headNorm = (s: ModelSpec, heads: number): Module =>
+  norm(s, s.qk_norm_across_heads ? heads * s.head_dim : s.head_dim);
+const postNorm = inLayer((s) => s.post_norms && norm(s, s.hidden));
+const mtpNorm = inLayer((s, { ahead }) => ahead && norm(s, s.hidden));
+const mtpTable = inLayer((s, { ahead }) => ahead && linear(s.vocab, s.hidden));
 
 const ROLE_RULES = {
   embedding: role("model", (s) => linear(s.vocab, s.hidden)),
   positions: role("model", (s) => s.positions === "learned" && linear(s.context, s.hidden)),
-  attention_norm: role("layer", (s) => norm(s, s.hidden)),
-  "attention.q": role("layer", (s) => linear(s.heads * s.head_dim, s.hidden, s.qkv_bias)),
-  "attention.k": role("layer", (s) => linear(s.kv_heads * s.head_dim, s.hidden, s.qkv_bias)),
-  "attention.v": role("layer", (s) => linear(s.kv_heads * s.head_dim, s.hidden, s.qkv_bias)),
-  "attention.q_norm": role("layer", (s) => s.qk_norm && norm(s, s.head_dim)),
-  "attention.k_norm": role("layer", (s) => s.qk_norm && norm(s, s.head_dim)),
-  "attention.out": role("layer", (s) => linear(s.hidden, s.heads * s.head_dim, s.out_bias)),
-  mlp_norm: role("layer", (s) => norm(s, s.hidden)),
-  "mlp.gate": role("layer", (s, sparse) => !sparse && s.gated && linear(s.mlp_width, s.hidden, s.mlp_bias)),
-  "mlp.up": role("layer", (s, sparse) => !sparse && linear(s.mlp_width, s.hidden, s.mlp_bias)),
-  "mlp.down": role("layer", (s, sparse) => !sparse && linear(s.hidden, s.mlp_width, s.mlp_bias)),
-  router: role("layer", (s, sparse) => sparse && linear(s.experts, s.hidden)),
-  "experts.gate": role(
-    "expert",
-    (s, sparse) => sparse && s.gated && linear(s.expert_width, s.hidden, s.mlp_bias),
+  "mtp.embedding": mtpTable,
+  "mtp.embedding_norm": mtpNorm,
+  "mtp.hidden_norm": mtpNorm,
+  "mtp.projection": inLayer((s, { ahead }) => ahead && linear(s.hidden, 2 * s.hidden)),
+  attention_norm: inLayer((s) => norm(s, s.hidden)),
+  "attention.q": inLayer(
+    (s) => s.q_rank === 0 && linear(s.heads * s.head_dim, s.hidden, s.qkv_bias && !s.latent_attention),
   ),
-  "experts.up": role("expert", (s, sparse) => sparse && linear(s.expert_width, s.hidden, s.mlp_bias)),
-  "experts.down": role("expert", (s, sparse) => sparse && linear(s.hidden, s.expert_width, s.mlp_bias)),
+  "attention.k": kvProjection,
+  "attention.v": kvProjection,
+  "attention.q_down": inLayer((s) => s.q_rank > 0 && linear(s.q_rank, s.hidden, s.qkv_bias)),
+  // The latent, then the rotary part of the key, which all heads share.
+  "attention.kv_down": inLayer(
+    (s) => s.latent_attention && linear(s.kv_rank + s.rope_dim, s.hidden, s.qkv_bias),
+  ),
+  "attention.q_norm": inLayer(
+    (s) => s.qk_norm && (s.latent_attention ? s.q_rank > 0 && norm(s, s.q_rank) : headNorm(s, s.heads)),
+  ),
+  "attention.k_norm": inLayer((s) => s.qk_norm && !s.latent_attention && headNorm(s, s.kv_heads)),
+  "attention.kv_norm": inLayer((s) => s.qk_norm && s.latent_attention && norm(s, s.kv_rank)),
+  "attention.q_up": inLayer((s) => s.q_rank > 0 && linear(s.heads * s.head_dim, s.q_rank)),
+  // For each head, the rest of its key and then its value.
+  "attention.kv_up": inLayer(
+    (s) => s.latent_attention && linear(s.heads * (s.head_dim - s.rope_dim + s.value_dim), s.kv_rank),
+  ),
+  "attention.sinks": inLayer((s) => s.sinks && vector(s.heads)),
+  "attention.out": inLayer((s) => linear(s.hidden, s.heads * cachedDim(s, "value"), s.out_bias)),
+  attention_post_norm: postNorm,
+  mlp_norm: inLayer((s) => norm(s, s.hidden)),
+  ...mlp("mlp", "layer", (s, { sparse }) => (sparse ? 0 : s.mlp_width)),
+  router: inLayer((s, { sparse }) => sparse && linear(s.experts, s.hidden, s.router_bias)),
+  choice_bias: inLayer((s, { sparse }) => sparse && s.choice_bias && vector(s.experts)),
+  ...mlp("experts", "expert", (s, { sparse }) => (sparse ? s.expert_width : 0)),
+  ...mlp("shared", "layer", (s, { sparse }) => (sparse ? s.shared_width : 0)),
+  shared_gate: inLayer((s, { sparse }) => sparse && s.shared_gate && linear(1, s.hidden)),
+  mlp_post_norm: postNorm,
+  "mtp.final_norm": mtpNorm,
+  "mtp.head": mtpTable,
   final_norm: role("model", (s) => norm(s, s.hidden)),
   head: role("model", (s) => linear(s.vocab, s.hidden)),
 } as const;
 
 export type Role = keyof typeof ROLE_RULES;
 export const ROLES = Object.keys(ROLE_RULES) as Role[];
+
+/** Roles that are another's tensor, under the name of a copy that some formats keep. */
+export const COPIES: Partial<Record<Role, Role>> = { "mtp.embedding": "embedding", "mtp.head": "head" };
 
 export function scopeOf(name: Role): Scope {
   return ROLE_RULES[name].scope;
@@ -78,8 +133,9 @@ export class LogicalModel {
   /** Undefined if the model has no such tensor. A tied head is the embedding itself. */
   tensor(name: Role, parameter: Parameter, layer = 0, expert = 0): LogicalTensor | undefined {
     if (name === "head" && this.spec.tied) return this.tensor("embedding", parameter);
-    const scope = scopeOf(name);
-    const place = (scope === "model" ? 0 : layer) + (scope === "expert" ? expert * this.spec.layers : 0);
+    const [scope, original] = [scopeOf(name), COPIES[name]];
+    if (original) return this.module(name, layer) ? this.tensor(original, parameter) : undefined;
+    const place = (scope === "model" ? 0 : layer) + (scope === "expert" ? expert * allLayers(this.spec) : 0);
     const known = cached(this.byRole, name, () => new Map());
     return cached(known, 2 * place + PARAMETERS.indexOf(parameter), () =>
       this.make(name, parameter, layer, expert),
@@ -92,9 +148,10 @@ export class LogicalModel {
       names.flatMap((name) =>
         PARAMETERS.flatMap((parameter) => this.tensor(name, parameter, layer, expert) ?? []),
       );
-    const inScope = (scope: Scope): Role[] => ROLES.filter((name) => scopeOf(name) === scope);
+    const inScope = (scope: Scope): Role[] =>
+      ROLES.filter((name) => scopeOf(name) === scope && !COPIES[name]);
     const [layerRoles, expertRoles] = [inScope("layer"), inScope("expert")];
-    const layers = range(this.spec.layers).flatMap((layer) => [
+    const layers = range(allLayers(this.spec)).flatMap((layer) => [
       ...at(layerRoles, layer),
       ...range(this.spec.experts).flatMap((expert) => at(expertRoles, layer, expert)),
     ]);
@@ -105,9 +162,17 @@ export class LogicalModel {
     return sum(this.tensors().map((tensor) => tensor.rows * tensor.cols));
   }
 
+  private module(name: Role, layer: number): Module | false {
+    const { spec } = this;
+    return ROLE_RULES[name].module(spec, {
+      sparse: layerIs("sparse", spec, layer),
+      ahead: layer >= spec.layers,
+    });
+  }
+
   private make(name: Role, parameter: Parameter, layer: number, expert: number): LogicalTensor | undefined {
     const scope = scopeOf(name);
-    const module = ROLE_RULES[name].module(this.spec, this.spec.sparse[layer] ?? false);
+    const module = this.module(name, layer);
     if (!module || (parameter === "bias" && !module.bias)) return undefined;
     const cols = parameter === "weight" ? module.in : undefined;
     const path =

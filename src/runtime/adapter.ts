@@ -8,10 +8,17 @@ import type { DenseOps, Module, Norm } from "./ops.js";
 
 export type TableRole = Extract<Role, "embedding" | "positions" | "head">;
 export type NormRole = Extract<Role, `${string}_norm`>;
+/** What has no input, or is too small to split. */
+export type SmallRole = Extract<Role, "router" | "choice_bias" | "shared_gate" | "attention.sinks">;
+/** The linear layers whose whole output is needed before the next step. */
+export type ProjectionRole = Extract<
+  Role,
+  "attention.q" | `attention.${string}_${"down" | "up"}` | "mtp.projection"
+>;
 
 /** An MLP and a layer of experts are the same steps, with another kind of product. */
 export interface FeedForward<T> {
-  readonly kind: "mlp" | "experts";
+  readonly kind: "mlp" | "experts" | "shared";
   /** Multiplies each row by its expert's module. An MLP is expert 0. */
   multiply(x: T, moduleOf: (expert: number) => Module): T;
   activate(gate: T | undefined, up: T): T;
@@ -23,7 +30,9 @@ export interface Adapter {
   /** It may have rows of padding. */
   table(role: TableRole): Matrix;
   norm(role: NormRole, layer: number): Norm;
-  router(layer: number): Module;
+  small(role: SmallRole, layer: number): Module;
+  project<T>(ops: DenseOps<T>, x: T, role: ProjectionRole, layer: number): T;
+  /** Not under latent attention. */
   qkv<T>(ops: DenseOps<T>, x: T, layer: number): { q: T; k: T; v: T };
   attentionOut<T>(ops: DenseOps<T>, x: T, layer: number): T;
   feedForward<T>(ops: DenseOps<T>, x: T, layer: number, steps: FeedForward<T>): T;
@@ -43,7 +52,8 @@ export function logicalAdapter(model: LogicalModel, matrixOf: (tensor: LogicalTe
     spec: model.spec,
     table: (role) => module(role).weight,
     norm: module,
-    router: (layer) => module("router", layer),
+    small: module,
+    project: (ops, x, role, layer) => ops.linear(x, module(role, layer)),
     qkv: (ops, x, layer) => ({
       q: ops.linear(x, module("attention.q", layer)),
       k: ops.linear(x, module("attention.k", layer)),

@@ -69,10 +69,10 @@ export function keyRanges({ positions, past }: Batch, window: number): Uint32Arr
 /** For each token, its cosines and then its sines. Angles are rounded to FP32, as the frameworks round them. */
 export function rotaryTable({ positions }: Batch, spec: ModelSpec): Float32Array {
   const { frequencies, amplitude } = ropeOf(spec, 1 + positions.reduce((a, b) => Math.max(a, b)));
-  const table = new Float32Array(positions.length * spec.head_dim);
+  const table = new Float32Array(positions.length * spec.rope_dim);
   positions.forEach((position, row) => {
     frequencies.forEach((frequency, pair) => {
-      const [angle, at] = [Math.fround(position * frequency), row * spec.head_dim + pair];
+      const [angle, at] = [Math.fround(position * frequency), row * spec.rope_dim + pair];
       table[at] = amplitude * Math.cos(angle);
       table[at + frequencies.length] = amplitude * Math.sin(angle);
     });

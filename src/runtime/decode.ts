@@ -2,6 +2,7 @@
 import type { Session } from "../addon/session.js";
 import type { Supervision } from "../base/progress.js";
 import { band } from "../layout/matrix.js";
+import type { ModelSpec } from "../model/spec.js";
 import type { Adapter } from "./adapter.js";
 import { batchOf, type Sequence } from "./batch.js";
 import { Forward } from "./forward.js";
@@ -28,6 +29,19 @@ export function nativeDecoder(
     await session.run(supervision, past === 0 ? "run" : undefined);
     past += tokens.length;
     return logits();
+  };
+}
+
+/** LongRoPE changes every frequency once a sequence outgrows the original context, which outdates the cache. */
+export function decoderFor(spec: ModelSpec, start: () => Decoder): Decoder {
+  const limit = spec.rope_scaling === "longrope" ? spec.rope_original_context : Infinity;
+  const seen: number[] = [];
+  let decoder = start();
+  return (tokens) => {
+    const crosses = seen.length > 0 && seen.length <= limit && seen.length + tokens.length > limit;
+    for (const token of tokens) seen.push(token);
+    if (crosses) decoder = start();
+    return decoder(crosses ? seen : tokens);
   };
 }
 

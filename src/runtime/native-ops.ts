@@ -5,7 +5,7 @@ import { ACTIVATIONS, type BufferId, ROUNDED_CODES, type RoutingId, type Steps }
 import { cached, sum } from "../base/collections.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import type { Matrix } from "../layout/matrix.js";
-import type { ModelSpec } from "../model/spec.js";
+import { cachedDim, layerIs, type ModelSpec } from "../model/spec.js";
 import { inputRoundingOf } from "../quant/module.js";
 import { type Batch, keyRanges, rotaryTable } from "./batch.js";
 import type { Module, Norm, Ops } from "./ops.js";
@@ -84,14 +84,15 @@ export class NativeOps implements Ops<Activations, Routing> {
     });
   }
 
-  concat(parts: readonly Activations[]): Activations {
+  concat(parts: readonly Activations[], groups = 1): Activations {
     const first = present(parts[0]);
     if (parts.length === 1) return first;
     const whole = this.blank(first.rows, sum(parts.map(({ width }) => width)));
     let col = 0;
     for (const { id, rows, width } of parts) {
-      this.steps.copy(id, 0, width, whole.id, col, whole.width, rows, width);
-      col += width;
+      const run = width / groups;
+      this.steps.copy(id, 0, run, whole.id, col, whole.width / groups, rows * groups, run);
+      col += run;
     }
     return whole;
   }
@@ -104,23 +105,54 @@ export class NativeOps implements Ops<Activations, Routing> {
       bias && session.load(bias),
       epsilon ?? spec.norm_epsilon,
       spec.norm === "layer",
+      spec.zero_centred ? 1 : 0,
     );
     return { ...x, id };
   }
 
+  scale(x: Activations, factor: number): Activations {
+    return { ...x, id: this.steps.scale(x.id, factor, undefined) };
+  }
+
+  gate(x: Activations, score: Activations): Activations {
+    requireWidth(score, 1);
+    return { ...x, id: this.steps.scale(x.id, 1, score.id) };
+  }
+
+  repeat(x: Activations, times: number): Activations {
+    return { ...x, id: this.steps.repeat(x.id, x.width, times), width: x.width * times };
+  }
+
   activate(x: Activations, factor: Activations | undefined, spec: ModelSpec): Activations {
-    return { ...x, id: this.steps.activate(x.id, factor?.id, ACTIVATIONS.indexOf(spec.activation)) };
+    return {
+      ...x,
+      id: this.steps.activate(
+        x.id,
+        factor?.id,
+        ACTIVATIONS.indexOf(spec.activation),
+        spec.glu_limit,
+        spec.glu_offset,
+      ),
+    };
   }
 
   rotate(x: Activations, spec: ModelSpec): Activations {
-    if (spec.head_dim % 2 !== 0)
-      throw cannotRun(`RoPE turns pairs of values, and the head size is ${spec.head_dim}`);
+    if (spec.rope_dim % 2 !== 0)
+      throw cannotRun(`RoPE turns pairs of values, and each head has ${spec.rope_dim} to turn`);
     const table = cached(this.rotaryTables, spec, () => this.steps.constant(rotaryTable(this.batch, spec)));
-    return { ...x, id: this.steps.rotate(x.id, table, spec.head_dim) };
+    return { ...x, id: this.steps.rotate(x.id, table, spec.rope_dim) };
   }
 
-  attend(q: Activations, k: Activations, v: Activations, layer: number, spec: ModelSpec): Activations {
-    const window = spec.windowed[layer] ? spec.window : Infinity;
+  attend(
+    q: Activations,
+    k: Activations,
+    v: Activations,
+    layer: number,
+    spec: ModelSpec,
+    sinks: Matrix | undefined,
+  ): Activations {
+    const valueDim = cachedDim(spec, "value");
+    const window = layerIs("windowed", spec, layer) ? spec.window : Infinity;
     const ranges = cached(this.ranges, window, () => keyRanges(this.batch, window));
     const all = (name: string, x: Activations): BufferId =>
       this.options.cache?.append(`${name}${layer}`, x, this.batch.past) ?? x.id;
@@ -131,17 +163,30 @@ export class NativeOps implements Ops<Activations, Routing> {
       ranges,
       spec.kv_heads,
       spec.head_dim,
-      spec.head_dim ** -0.5,
+      spec.attention_scale,
+      valueDim,
+      sinks && this.session.load(sinks),
     );
-    return { ...q, id };
+    return { id, rows: q.rows, width: spec.heads * valueDim };
   }
 
-  route(logits: Activations, { experts, top_k: topK, renormalize }: ModelSpec, like?: Routing): Routing {
+  route(logits: Activations, spec: ModelSpec, choiceBias: Matrix | undefined, like?: Routing): Routing {
+    const { experts, top_k: topK } = spec;
     requireWidth(logits, experts);
-    return {
-      id: this.steps.route(logits.id, experts, topK, renormalize, like?.topK === topK ? like.id : undefined),
+    const id = this.steps.route(
+      logits.id,
+      experts,
       topK,
-    };
+      spec.renormalize,
+      like?.topK === topK ? like.id : undefined,
+      spec.router_score === "sigmoid",
+      choiceBias && this.session.load(choiceBias),
+      spec.expert_groups,
+      spec.top_groups || 1,
+      spec.group_rating || 1,
+      spec.routing_scale,
+    );
+    return { id, topK };
   }
 
   dispatch(x: Activations, routing: Routing): Activations {

@@ -21,22 +21,28 @@ export interface DenseOps<T> {
   add(a: T, b: T): T;
   /** Each row is `groups` runs, and each run has a piece of every width. Gives each piece from all runs. */
   split(x: T, widths: readonly number[], groups?: number): T[];
-  /** Side by side. */
-  concat(parts: readonly T[]): T;
+  /** The reverse of `split`: side by side within each of `groups` runs. */
+  concat(parts: readonly T[], groups?: number): T;
 }
 
 /** An `R` says which experts each token goes to, and how much each counts. */
 export interface Ops<T, R> extends DenseOps<T> {
   /** A weight that is narrower than a row applies to each head. */
   norm(x: T, module: Norm, spec: ModelSpec): T;
-  /** activation(x), times `factor` if there is one. */
+  scale(x: T, factor: number): T;
+  /** Each row times the sigmoid of its one score. */
+  gate(x: T, score: T): T;
+  /** Each row, so many times side by side. */
+  repeat(x: T, times: number): T;
+  /** activation(x), times `factor` if there is one, with the spec's limit and offset. */
   activate(x: T, factor: T | undefined, spec: ModelSpec): T;
+  /** A row is runs of `rope_dim` values, and each is turned. */
   rotate(x: T, spec: ModelSpec): T;
   /** Causal, over the sequence's earlier keys too, and within the layer's window. */
-  attend(q: T, k: T, v: T, layer: number, spec: ModelSpec): T;
+  attend(q: T, k: T, v: T, layer: number, spec: ModelSpec, sinks: Matrix | undefined): T;
 
   /** With `like`, the choices are that routing's, and only their weights come from the logits. */
-  route(logits: T, spec: ModelSpec, like?: R): R;
+  route(logits: T, spec: ModelSpec, choiceBias: Matrix | undefined, like?: R): R;
   /** A row for each choice of each token, sorted by expert. */
   dispatch(x: T, routing: R): T;
   /** Multiplies each dispatched row by its own expert's matrix. */

@@ -1,18 +1,14 @@
 // The first check: settings that change what a model computes, whether or not a short input shows it.
 import { readFile } from "node:fs/promises";
 import { isDeepStrictEqual } from "node:util";
+import { range, unique } from "../base/collections.js";
 import { isConfig, type Value } from "../base/values.js";
 import { type Assets, assetJson, assetText, isOnDisk } from "../formats/assets.js";
 import type { Checkpoint } from "../formats/format.js";
 import { TOKENIZER_FILE } from "../formats/tokenizer.js";
-import { ropeOf } from "../model/rope.js";
-import {
-  describeField,
-  firstLayerWith,
-  type ModelSpec,
-  type SpecField,
-  specDifferences,
-} from "../model/spec.js";
+import { describeField, firstLayerWith, specDifferences } from "../model/fields.js";
+import { ropeOf, ropeSpecOf } from "../model/rope.js";
+import type { ModelSpec, SpecField } from "../model/spec.js";
 import type { ConfigCheck, ConfigDifference } from "./result.js";
 
 export async function checkConfig(a: Checkpoint, b: Checkpoint): Promise<ConfigCheck> {
@@ -38,7 +34,8 @@ function specChanges(a: Checkpoint, b: Checkpoint): ConfigDifference[] {
   const [specA, specB] = [a.model.spec, b.model.spec];
   const ropeDiffers = specA.positions === "rope" && !sameRope(specA, specB);
   const excuse = (field: SpecField): string | undefined => {
-    if (field.startsWith("rope_") && !ropeDiffers) return "the RoPE tables are equal all the same";
+    if (field.startsWith("rope_") && field !== "rope_interleaved" && !ropeDiffers)
+      return "the RoPE tables are equal all the same";
     const stretches = [specA, specB].some(({ rope_scaling }) => rope_scaling === "dynamic");
     if (field === "context" && specA.positions === "rope" && !stretches)
       return "RoPE computes the same within both";
@@ -59,13 +56,19 @@ function specChanges(a: Checkpoint, b: Checkpoint): ConfigDifference[] {
   });
 }
 
-/** Beyond both contexts too, where dynamic scaling sets in. */
+/** Beyond both contexts too, where dynamic scaling and LongRoPE set in. */
 function sameRope(a: ModelSpec, b: ModelSpec): boolean {
+  const lengths = [a, b].flatMap(({ context, rope_original_context }) => [
+    rope_original_context + 1,
+    2 * context,
+  ]);
   const values = (spec: ModelSpec): number[] =>
-    [1, 2 * Math.max(a.context, b.context)].flatMap((length) => {
-      const { frequencies, amplitude } = ropeOf(spec, length);
-      return [Math.fround(amplitude), ...frequencies];
-    });
+    [1, ...lengths].flatMap((length) =>
+      unique(range(spec.layers).map((layer) => ropeSpecOf(spec, layer))).flatMap((ofLayer) => {
+        const { frequencies, amplitude } = ropeOf(ofLayer, length);
+        return [Math.fround(amplitude), ...frequencies];
+      }),
+    );
   return isDeepStrictEqual(values(a), values(b));
 }
 

@@ -96,6 +96,7 @@ const UNSCALED_STEPS: readonly StepName[] = [
   "router",
   "mlp",
   "experts",
+  "shared",
 ];
 
 type Pass = Forward<Activations, Routing>;
@@ -129,6 +130,14 @@ class Trial {
     }
     const normed = a.finalNorm(x);
     this.note(null, "final_norm", ops.measure(normed, b.finalNorm(x)));
+    // Nothing follows from the layers for multi-token prediction, so both sides start each from A's state.
+    let ahead = normed;
+    const [{ layers, mtp_layers }, other] = [this.contest.a.spec, this.contest.b.spec];
+    for (const layer of range(layers === other.layers ? Math.min(mtp_layers, other.mtp_layers) : 0, layers)) {
+      const [ofA, ofB] = this.recordLayer(ops, layer, { a, b, free: b }, ahead, ahead);
+      append(this.outputs, layer, ops.measure(ofA, ofB));
+      ahead = ofA;
+    }
     this.recordHead(ops, batch, normed, freeA?.finalNorm(goal), free.finalNorm(y));
   }
 

@@ -10,7 +10,7 @@ import { computeThreadsOf } from "../convert/options.js";
 import { openSource } from "../convert/source.js";
 import { loadTokenizer, type Tokenizer } from "../formats/tokenizer.js";
 import { checkSequences, longestSequence, type Sequence } from "../runtime/batch.js";
-import { type Decoder, graphDecoder, nativeDecoder } from "../runtime/decode.js";
+import { type Decoder, decoderFor, graphDecoder, nativeDecoder } from "../runtime/decode.js";
 import { withSession } from "../runtime/device.js";
 import { withGraph } from "../runtime/graph.js";
 import { sample } from "../runtime/sampling.js";
@@ -66,15 +66,15 @@ async function continuePrompt(
 
   // The last token is never fed back, so it needs no position.
   const count = Math.min(maxNewTokens, longestSequence(spec) - promptTokens.length + 1);
-  const write = (decoder: Decoder): ReturnType<typeof writeText> =>
-    writeText(decoder, tokenizer, promptTokens, count, options);
+  const write = (start: () => Decoder): ReturnType<typeof writeText> =>
+    writeText(decoderFor(spec, start), tokenizer, promptTokens, count, options);
   const { text, tokens, device } = checkpoint.openGraph
     ? await withGraph(checkpoint.openGraph(computeThreadsOf(options)), async (graph) => ({
-        ...(await write(graphDecoder(graph, spec.vocab))),
+        ...(await write(() => graphDecoder(graph, spec.vocab))),
         device: { kind: "cpu", name: graph.engine } as const,
       }))
     : {
-        ...(await write(nativeDecoder(session, model, promptTokens.length + count, options))),
+        ...(await write(() => nativeDecoder(session, model, promptTokens.length + count, options))),
         device: session.device,
       };
 

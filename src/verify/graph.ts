@@ -5,6 +5,8 @@ import type { Later, Session, Tally } from "../addon/session.js";
 import { present, throwIfAborted } from "../base/errors.js";
 import { computeThreadsOf } from "../convert/options.js";
 import { type Checkpoint, roundsInputs } from "../formats/format.js";
+import type { Matrix } from "../layout/matrix.js";
+import { steadyLength } from "../model/rope.js";
 import type { ModelSpec } from "../model/spec.js";
 import { batchOf, type Sequence } from "../runtime/batch.js";
 import { Forward } from "../runtime/forward.js";
@@ -28,9 +30,10 @@ class CacheSpy extends NativeOps {
     value: Activations,
     layer: number,
     spec: ModelSpec,
+    sinks: Matrix | undefined,
   ): Activations {
     this.added.push({ key, value });
-    return super.attend(q, key, value, layer, spec);
+    return super.attend(q, key, value, layer, spec, sinks);
   }
 }
 
@@ -59,11 +62,8 @@ async function checkGraph(
   options: VerifyOptions,
 ): Promise<GraphCheck> {
   const model = side.adapter();
-  // Beyond the context, dynamic RoPE gives a prefill and a step different frequencies.
-  const most =
-    model.spec.rope_scaling === "dynamic"
-      ? Math.max(2, Math.min(MOST_TOKENS, model.spec.context))
-      : MOST_TOKENS;
+  // Beyond it, a prefill and a step would have different frequencies.
+  const most = Math.max(2, Math.min(MOST_TOKENS, steadyLength(model.spec)));
   // A single token is repeated, so that there is a step to take.
   const tokens = sequence.length === 1 ? [...sequence, ...sequence] : sequence.slice(0, most);
   const call = graph.start();

@@ -5,8 +5,8 @@ import { present, refuseIfAny } from "../base/errors.js";
 import { formatShape } from "../base/text.js";
 import { type Checkpoint, matrixOf } from "../formats/format.js";
 import { band } from "../layout/matrix.js";
+import { describeField, specDifferences } from "../model/fields.js";
 import type { LogicalModel, LogicalTensor } from "../model/roles.js";
-import { describeField, specDifferences } from "../model/spec.js";
 
 export interface Member {
   readonly tensor: LogicalTensor;

@@ -122,7 +122,7 @@ export async function compareSides(
 }
 
 function deviantOf(side: Side): Adapter | undefined {
-  return side.checkpoint.deviations.length > 0 || roundsInputs(side.checkpoint)
+  return side.checkpoint.deviations.some(({ isHonoured }) => !isHonoured) || roundsInputs(side.checkpoint)
     ? adapterOf(side, true)
     : undefined;
 }

@@ -12,6 +12,7 @@ import { CONFIG_FILE, isAsset } from "../assets.js";
 import { type Checkpoint, matrixOf, type ReadRequest } from "../format.js";
 import { readConfig } from "../hf-config.js";
 import { Ledger } from "../ledger.js";
+import { withStoredMtp } from "../mtp.js";
 import { conventionsOf, unpack } from "./quant-read.js";
 import { findWeights, readWeightFiles } from "./weight-files.js";
 
@@ -31,10 +32,11 @@ export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint>
   const { tensors, quantization } = unpack(stored, conventions, request.isDropped);
   const rules = rulesAsStored(family, tensors);
   const tieKey = keysOf(family.config, "tied")[0] ?? "";
-  const model = new LogicalModel(tieIfHeadless(declared, rules, tensors, config[tieKey] != null, notices));
+  const part = { site: wholeModelSite(declared), tensors, where: present(names[0]) };
+  const { spec } = withStoredMtp(declared, rules, [part], request);
+  const model = new LogicalModel(tieIfHeadless(spec, rules, tensors, config[tieKey] != null, notices));
 
   const ledger = new Ledger(family.leaveOut, request.isDropped);
-  const part = { site: wholeModelSite(model.spec), tensors, where: present(names[0]) };
   ledger.addPart(rules, model, part);
   for (const { name, file } of objects) ledger.addObject(name, file);
   for (const entry of location.file === undefined ? await folder.list() : []) {

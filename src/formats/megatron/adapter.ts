@@ -5,8 +5,15 @@ import { present } from "../../base/errors.js";
 import type { Layout } from "../../layout/grid.js";
 import { type Matrix, stackRows, transposed } from "../../layout/matrix.js";
 import type { Parameter } from "../../model/roles.js";
-import type { ModelSpec } from "../../model/spec.js";
-import type { Adapter, FeedForward, NormRole, TableRole } from "../../runtime/adapter.js";
+import { cachedDim, type ModelSpec } from "../../model/spec.js";
+import type {
+  Adapter,
+  FeedForward,
+  NormRole,
+  ProjectionRole,
+  SmallRole,
+  TableRole,
+} from "../../runtime/adapter.js";
 import { cannotRun } from "../../runtime/native-ops.js";
 import type { DenseOps, Module } from "../../runtime/ops.js";
 import {
@@ -22,8 +29,23 @@ import {
 const LAYER_NORMS: Readonly<Record<Exclude<NormRole, "final_norm">, readonly string[]>> = {
   attention_norm: ["self_attention.linear_qkv.layer_norm_", "input_layernorm."],
   mlp_norm: ["mlp.linear_fc1.layer_norm_", "pre_mlp_layernorm."],
-  "attention.q_norm": ["self_attention.q_layernorm."],
+  "attention.q_norm": ["self_attention.linear_q_up_proj.layer_norm_", "self_attention.q_layernorm."],
   "attention.k_norm": ["self_attention.k_layernorm."],
+  "attention.kv_norm": ["self_attention.linear_kv_up_proj.layer_norm_", "self_attention.kv_layernorm."],
+  attention_post_norm: ["self_attention.linear_proj.post_layernorm."],
+  mlp_post_norm: ["mlp.linear_fc2.post_layernorm."],
+  "mtp.embedding_norm": ["enorm."],
+  "mtp.hidden_norm": ["hnorm."],
+  "mtp.final_norm": ["final_layernorm."],
+};
+
+const PROJECTIONS: Readonly<Record<ProjectionRole, string>> = {
+  "attention.q": "self_attention.linear_q_proj",
+  "attention.q_down": "self_attention.linear_q_down_proj",
+  "attention.q_up": "self_attention.linear_q_up_proj",
+  "attention.kv_down": "self_attention.linear_kv_down_proj",
+  "attention.kv_up": "self_attention.linear_kv_up_proj",
+  "mtp.projection": "eh_proj",
 };
 
 const axesOf = (parameter: Parameter): number => (parameter === "weight" ? 2 : 1);
@@ -38,7 +60,7 @@ export class MegatronAdapter implements Adapter {
     files: readonly StoredFile[],
     private readonly layout: Layout,
   ) {
-    this.pipeline = pipelineOf(files, spec.experts > 0 ? layout : { ...layout, ep: 1, etp: 1 }, spec.layers);
+    this.pipeline = pipelineOf(files, spec.experts > 0 ? layout : { ...layout, ep: 1, etp: 1 }, spec);
   }
 
   /** Each TP rank has the next stretch of the vocabulary. */
@@ -71,8 +93,32 @@ export class MegatronAdapter implements Adapter {
     );
   }
 
-  router(layer: number): Module {
-    return this.denseLinear("mlp.router", layer, 0);
+  /** Each TP rank has the sinks of its own heads. The others are whole on every rank. */
+  small(role: SmallRole, layer: number): Module {
+    if (role === "router") return this.denseLinear("mlp.router", layer, 0);
+    const { dense } = this.ranks(layer);
+    const [states, name, axes] = (
+      {
+        choice_bias: [dense.slice(0, 1), "mlp.router.expert_bias", 1],
+        shared_gate: [dense.slice(0, 1), "mlp.shared_experts.gate_weight", 2],
+        "attention.sinks": [dense, "self_attention.core_attention.softmax_offset", 1],
+      } as const
+    )[role];
+    return this.module(`${name} of layer ${layer}`, (parameter) => {
+      const shares = parameter === "weight" ? states.flatMap((state) => state.find(name, axes) ?? []) : [];
+      return shares.length === states.length ? stackRows(shares) : undefined;
+    });
+  }
+
+  /** The ranks' outputs are gathered, unless a down projection gives the whole latent on each. */
+  project<T>(ops: DenseOps<T>, x: T, role: ProjectionRole, layer: number): T {
+    const { q_rank, kv_rank, rope_dim } = this.spec;
+    const onRank = (tp: number): Module => this.denseLinear(PROJECTIONS[role], layer, tp);
+    const latent =
+      role === "attention.q_down" ? q_rank : role === "attention.kv_down" ? kv_rank + rope_dim : undefined;
+    return ops.concat(
+      range(onRank(0).weight.rows === latent ? 1 : this.layout.tp).map((tp) => ops.linear(x, onRank(tp))),
+    );
   }
 
   /** The ranks' outputs, end to end, go group by group: the group's query heads, its key head and its value head. */
@@ -87,7 +133,7 @@ export class MegatronAdapter implements Adapter {
 
   /** Each rank projects its own heads, and the results are summed. */
   attentionOut<T>(ops: DenseOps<T>, x: T, layer: number): T {
-    const share = (this.spec.heads * this.spec.head_dim) / this.layout.tp;
+    const share = (this.spec.heads * cachedDim(this.spec, "value")) / this.layout.tp;
     return ops
       .split(x, Array(this.layout.tp).fill(share))
       .map((heads, tp) =>
@@ -98,13 +144,21 @@ export class MegatronAdapter implements Adapter {
 
   /** On each rank the first half of fc1's output is the gate. The ranks' outputs of fc2 are summed. */
   feedForward<T>(ops: DenseOps<T>, x: T, layer: number, { kind, multiply, activate }: FeedForward<T>): T {
-    const [ranks, width] =
-      kind === "mlp" ? [this.layout.tp, this.spec.mlp_width] : [this.layout.etp, this.spec.expert_width];
+    const ranks = kind === "experts" ? this.layout.etp : this.layout.tp;
+    const width = {
+      mlp: this.spec.mlp_width,
+      shared: this.spec.shared_width,
+      experts: this.spec.expert_width,
+    }[kind];
     const onRank = (rank: number): T => {
       const fc = (number: 1 | 2, expert: number): Module =>
-        kind === "mlp"
-          ? this.denseLinear(`mlp.linear_fc${number}`, layer, rank)
-          : this.expertLinear(number, layer, expert, rank);
+        kind === "experts"
+          ? this.expertLinear(number, layer, expert, rank)
+          : this.denseLinear(
+              `${kind === "shared" ? "mlp.shared_experts" : "mlp"}.linear_fc${number}`,
+              layer,
+              rank,
+            );
       const inner = multiply(x, (expert) => fc(1, expert));
       const [gate, up] = this.spec.gated
         ? ops.split(inner, [width / ranks, width / ranks])

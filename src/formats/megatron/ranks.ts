@@ -64,6 +64,6 @@ export function siteOf(
     copiesTiedHead: layout.pp > 1,
     stackLayers: false,
     shares: { tp: { index: rank.tp, count: layout.tp }, etp: { index: rank.etp, count: layout.etp } },
-    variables: { ...variables, etp: layout.etp },
+    variables: { ...variables, etp: layout.etp, pp: layout.pp },
   };
 }

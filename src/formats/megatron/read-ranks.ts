@@ -192,14 +192,25 @@ function partsOf(
     );
   }
   const layers = assignLayers(sizes);
+  const splits_latents = splitsLatents(spec, files);
   return files.flatMap(({ rank, name, chunks }) =>
     chunks.map((tensors, chunk) => ({
-      site: siteOf(spec, layout, rank, chunk, present(layers[rank.pp]?.[chunk]), variables),
+      site: siteOf(spec, layout, rank, chunk, present(layers[rank.pp]?.[chunk]), {
+        ...variables,
+        splits_latents,
+      }),
       tensors,
       rank,
       where: layout.vpp > 1 ? `${name} (${modelKey(chunk, layout)})` : name,
     })),
   );
+}
+
+/** Local layers split MLA's down projections, and so did Transformer Engine's in older releases. */
+function splitsLatents({ kv_rank, rope_dim }: ModelSpec, files: readonly StoredFile[]): boolean {
+  const isShare = ({ name, shape }: StoredTensor): boolean =>
+    name.endsWith(".linear_kv_down_proj.weight") && shape[0] !== kv_rank + rope_dim;
+  return files.some(({ chunks }) => chunks.some((tensors) => tensors.some(isShare)));
 }
 
 /** Counted by two tensors that every layer has, so that one lost or stray tensor is reported as itself. */

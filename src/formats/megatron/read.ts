@@ -9,11 +9,13 @@ import { cannotRun } from "../../runtime/native-ops.js";
 import { ASSET_FOLDER, type Assets, mergeAssets, readAssets } from "../assets.js";
 import type { Checkpoint, ReadRequest } from "../format.js";
 import { Ledger } from "../ledger.js";
+import { withStoredMtp } from "../mtp.js";
 import { MegatronAdapter } from "./adapter.js";
 import { settleArchitecture, statesArchitecture } from "./architecture.js";
 import { readArgs, type StoredArgs } from "./args.js";
 import { asLoaded } from "./as-loaded.js";
 import { capacityBinsIn } from "./capacity-bins.js";
+import { deviationsOf } from "./deviations.js";
 import { isPreCore, mappingFor, preCoreArgs, respelled } from "./dialect.js";
 import { findIteration, type IterationFolder, isNemoArchive } from "./directory.js";
 import { nemoAssets, readNemoConfig } from "./nemo.js";
@@ -44,15 +46,14 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
   const stored = await storage.open(values, ledger);
 
   const assets = mergeAssets(await ownAssets(place), request.assets);
-  const { spec, family, mayBePadded } = await settleArchitecture(
-    { values, rules, label },
-    stored.vocabularyRows,
-    assets,
-    request,
-  );
-  notices.push(...messagesFor(rules.notices, spec));
+  const {
+    spec: stated,
+    family,
+    mayBePadded,
+  } = await settleArchitecture({ values, rules, label }, stored.vocabularyRows, assets, request);
+  notices.push(...messagesFor(rules.notices, stated));
+  const { spec, parts } = withStoredMtp(stated, mapping.tensors, stored.parts(stated), request);
   const model = new LogicalModel(spec);
-  const parts = stored.parts(spec);
   const names = unique(parts.flatMap(({ tensors }) => tensors.map(({ name }) => name)));
   const tensorRules = respelled(mapping.tensors, names);
   for (const part of parts) ledger.addPart(tensorRules, model, part);
@@ -74,7 +75,7 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
     untieHint: `--set ${tieKey}=${tieKey.startsWith("untie")}`,
     mayBePadded,
     ranges: rangesIn(parts),
-    deviations: [],
+    deviations: deviationsOf(rules, spec),
     adapter() {
       if (!statesArchitecture(values) && !request.assets) {
         throw cannotRun(

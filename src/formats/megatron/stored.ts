@@ -7,6 +7,7 @@ import { present } from "../../base/errors.js";
 import type { Layout } from "../../layout/grid.js";
 import { type Matrix, planesOf } from "../../layout/matrix.js";
 import { reshape, type StoredTensor } from "../../layout/storage.js";
+import type { ModelSpec } from "../../model/spec.js";
 import { cannotRun } from "../../runtime/native-ops.js";
 
 /** A rank's file and the tensors of each of its model chunks. All of a torch_dist checkpoint is one. */
@@ -49,17 +50,19 @@ export class StateDict {
 export class LayerState {
   constructor(
     private readonly dict: StateDict,
-    private readonly index: number,
-    /** How many layers its tensors stack, if they do. */
-    private readonly stackedLayers?: number,
+    /** What its names may start with. */
+    private readonly prefixes: readonly string[],
+    /** Where its tensors stack the layers: how many, and which this is. */
+    private readonly stack?: { readonly count: number; readonly index: number },
   ) {}
 
   /** `plane` counts within the layer: it is the expert, where those are stacked. */
   find(name: string, axes: number, plane = 0, shape?: readonly number[]): Matrix | undefined {
-    if (this.stackedLayers === undefined)
-      return this.dict.stack(`decoder.layers.${this.index}.${name}`, axes, shape)?.[plane];
-    const planes = this.dict.stack(`decoder.layers.${name}`, axes);
-    return planes?.[this.index * (planes.length / this.stackedLayers) + plane];
+    const { dict, prefixes, stack } = this;
+    const planes = prefixes
+      .map((prefix) => dict.stack(prefix + name, axes, stack ? undefined : shape))
+      .find(Boolean);
+    return planes?.[stack ? stack.index * (planes.length / stack.count) + plane : plane];
   }
 }
 
@@ -78,7 +81,11 @@ export interface Pipeline {
 }
 
 /** Tokens pass through every pipeline rank's first chunk, then through every rank's second. */
-export function pipelineOf(files: readonly StoredFile[], layout: Layout, layerCount: number): Pipeline {
+export function pipelineOf(
+  files: readonly StoredFile[],
+  layout: Layout,
+  { layers: layerCount, mtp_layers }: ModelSpec,
+): Pipeline {
   const ranks = files.map((file) => ({
     ...rankOf(file.name, layout),
     dicts: file.chunks.map((chunk) => new StateDict(chunk)),
@@ -97,16 +104,33 @@ export function pipelineOf(files: readonly StoredFile[], layout: Layout, layerCo
     }),
   );
   const counts = stages.map(({ dense }) => present(dense[0]).numberedLayers());
-  const stacked = stages.length === 1 && counts[0] === 0 ? layerCount : undefined;
-  const layers = stages.flatMap(({ dense, experts }, stage) =>
-    range(stacked ?? present(counts[stage])).map((index) => {
-      const state = (dict: StateDict): LayerState => new LayerState(dict, index, stacked);
-      return { dense: dense.map(state), experts: experts.map((shards) => shards.map(state)) };
-    }),
+  const isStacked = stages.length === 1 && counts[0] === 0;
+  const layers = stages.flatMap((stage, i) =>
+    range(isStacked ? layerCount : present(counts[i])).map((index) =>
+      isStacked
+        ? layerOf(stage, ["decoder.layers."], { count: layerCount, index })
+        : layerOf(stage, [`decoder.layers.${index}.`]),
+    ),
   );
   if (layers.length !== layerCount)
     throw cannotRun(`its ranks hold ${layers.length} of ${layerCount} layers`);
-  return { first: present(stages[0]).dense, last: present(stages.at(-1)).dense, layers };
+  const last = present(stages.at(-1));
+  const ahead = range(mtp_layers).map((index) =>
+    layerOf(
+      last,
+      ["", "mtp_model_layer.", "transformer_layer."].map((inner) => `mtp.layers.${index}.${inner}`),
+    ),
+  );
+  return { first: present(stages[0]).dense, last: last.dense, layers: [...layers, ...ahead] };
+}
+
+function layerOf(
+  { dense, experts }: Group<StateDict>,
+  prefixes: readonly string[],
+  stack?: LayerState["stack"],
+): Group<LayerState> {
+  const state = (dict: StateDict): LayerState => new LayerState(dict, prefixes, stack);
+  return { dense: dense.map(state), experts: experts.map((shards) => shards.map(state)) };
 }
 
 interface Rank {

@@ -11,6 +11,7 @@ import { builtInMapping } from "../../mapping/load.js";
 import type { ConfigRules, Mapping } from "../../mapping/mapping.js";
 import { ASSET_FOLDER, assetFiles } from "../assets.js";
 import type { Output, WriteRequest } from "../format.js";
+import { deviationsOf } from "./deviations.js";
 import { TRACKER_FILE } from "./directory.js";
 import { expertSplitProblems } from "./ranks.js";
 import { layOutDist, layOutRanks } from "./write-weights.js";
@@ -29,6 +30,11 @@ export async function layOutMegatron(request: WriteRequest, dist: boolean): Prom
   const { spec } = source.model;
   check(request, argsMapping.config, dist);
   notices.push(...messagesFor(argsMapping.config.notices, spec));
+  notices.push(...deviationsOf(argsMapping.config, spec).map(({ detail }) => detail));
+  if (spec.experts > 0 && spec.mlp_bias && layout.tp > 1)
+    notices.push(
+      `Megatron builds experts with biases only at ETP 1, ${layout.etp === 1 ? "so that is what is written" : `and not at --etp ${layout.etp}`}.`,
+    );
   if (spec.kv_heads < layout.tp)
     notices.push("Fewer KV heads than TP ranks need Megatron-Core 0.16 or later.");
 
@@ -54,11 +60,11 @@ export async function layOutMegatron(request: WriteRequest, dist: boolean): Prom
   };
 }
 
-function check({ source, layout }: WriteRequest, rules: ConfigRules, dist: boolean): void {
+function check({ source, layout, layerImpl }: WriteRequest, rules: ConfigRules, dist: boolean): void {
   const { spec } = source.model;
   const lost = obstacles(rules, spec, source.originOf);
   const misfits = [
-    ...shardingProblems(spec, layout),
+    ...shardingProblems(spec, layout, layerImpl === "local"),
     ...pipelineProblems(spec.layers, layout),
     ...(dist ? [] : expertSplitProblems(layout)),
   ];
@@ -86,6 +92,7 @@ function variablesFor(
     last_stage_layers: lastStageLayers,
     dist,
     te,
+    splits_latents: !te,
     expert_form: te ? (experts ?? "grouped") : "sequential",
     dtype: mainDtype,
     vocab_multiple: VOCAB_MULTIPLE,

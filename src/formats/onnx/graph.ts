@@ -6,6 +6,7 @@ import { GraphBuilder, valueInfo } from "../../containers/onnx/builder.js";
 import type { Initializer, Model, ValueInfo } from "../../containers/onnx/proto.js";
 import type { Matrix } from "../../layout/matrix.js";
 import type { LogicalModel, LogicalTensor } from "../../model/roles.js";
+import { cachedDim } from "../../model/spec.js";
 import { logicalAdapter } from "../../runtime/adapter.js";
 import { Forward } from "../../runtime/forward.js";
 import { unflatten } from "./attention.js";
@@ -46,7 +47,7 @@ export function recordModel(
   const caches = (nameOf: typeof presentName, keys: string): ValueInfo[] =>
     range(spec.layers).flatMap((layer) =>
       CACHE_PARTS.map((part) =>
-        valueInfo(nameOf(layer, part), dtype, [batch, spec.kv_heads, keys, spec.head_dim]),
+        valueInfo(nameOf(layer, part), dtype, [batch, spec.kv_heads, keys, cachedDim(spec, part)]),
       ),
     );
   return {

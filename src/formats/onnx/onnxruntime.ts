@@ -8,7 +8,7 @@ import { messageOf, ShardsmithError } from "../../base/errors.js";
 import { sameValue } from "../../base/values.js";
 import { elementTypeOf, encodeModel, type Model } from "../../containers/onnx/proto.js";
 import type { LocalFile } from "../../io/files.js";
-import type { ModelSpec } from "../../model/spec.js";
+import { cachedDim, type ModelSpec } from "../../model/spec.js";
 import type { Sequence } from "../../runtime/batch.js";
 import type { Graph, GraphOutput } from "../../runtime/graph.js";
 import {
@@ -71,8 +71,8 @@ export async function openInOnnxRuntime(
       ? ort.InferenceSession.create(file.path, options)
       : ort.InferenceSession.create(encodeModel(runnable), options),
   );
-  const empty = (): Tensor => {
-    const shape = [1, spec.kv_heads, 0, spec.head_dim];
+  const empty = (part: CachePart): Tensor => {
+    const shape = [1, spec.kv_heads, 0, cachedDim(spec, part)];
     return stored === "fp16"
       ? new ort.Tensor("float16", new Uint16Array(), shape)
       : new ort.Tensor("float32", new Float32Array(), shape);
@@ -81,7 +81,7 @@ export async function openInOnnxRuntime(
     engine: `onnxruntime ${ort.env.versions.node}${runnable === model ? "" : ", with the weights widened to FP32"}`,
     isHalf: stored === "fp16",
     start() {
-      const call = sequenceIn(ort, session, spec, empty());
+      const call = sequenceIn(ort, session, spec, empty);
       return (tokens) => inEngine(file, () => call(tokens));
     },
     close: () => session.release(),
@@ -92,7 +92,7 @@ function sequenceIn(
   ort: Library,
   session: InferenceSession,
   spec: ModelSpec,
-  empty: Tensor,
+  empty: (part: CachePart) => Tensor,
 ): (tokens: Sequence) => Promise<GraphOutput> {
   const row = (values: readonly number[]): Tensor =>
     new ort.Tensor("int64", BigInt64Array.from(values, BigInt), [1, values.length]);
@@ -101,7 +101,7 @@ function sequenceIn(
   return async (tokens) => {
     const [before, total] = [past, past + tokens.length];
     const cache = range(spec.layers).flatMap((layer) =>
-      CACHE_PARTS.map((part) => [pastName(layer, part), outputs[presentName(layer, part)] ?? empty]),
+      CACHE_PARTS.map((part) => [pastName(layer, part), outputs[presentName(layer, part)] ?? empty(part)]),
     );
     const inputs = {
       [TOKENS]: row(tokens),
@@ -116,19 +116,16 @@ function sequenceIn(
     const added = (layer: number, part: CachePart): Float32Array =>
       tokensFrom(
         before,
-        floatsOf(found, presentName(layer, part), [1, spec.kv_heads, total, spec.head_dim]),
-        spec,
+        floatsOf(found, presentName(layer, part), [1, spec.kv_heads, total, cachedDim(spec, part)]),
+        spec.kv_heads,
+        cachedDim(spec, part),
       );
     return { logits: floatsOf(found, LOGITS, [1, tokens.length, spec.vocab]), added };
   };
 }
 
 /** From [heads, tokens, size] to [tokens from `first` on, heads × size]. */
-function tokensFrom(
-  first: number,
-  cache: Float32Array,
-  { kv_heads: heads, head_dim: size }: ModelSpec,
-): Float32Array {
+function tokensFrom(first: number, cache: Float32Array, heads: number, size: number): Float32Array {
   const total = cache.length / (heads * size);
   const rows = new Float32Array((total - first) * heads * size);
   for (const token of range(total - first, first)) {

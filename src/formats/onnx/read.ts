@@ -13,6 +13,7 @@ import { CONFIG_FILE } from "../assets.js";
 import { type Checkpoint, matrixOf, type ReadRequest } from "../format.js";
 import { readConfig } from "../hf-config.js";
 import { Ledger } from "../ledger.js";
+import { withStoredMtp } from "../mtp.js";
 import { MODEL_FILE, PRODUCER } from "./names.js";
 import { openInOnnxRuntime } from "./onnxruntime.js";
 import { unpack } from "./quantized.js";
@@ -32,15 +33,16 @@ export async function openOnnx(request: ReadRequest): Promise<Checkpoint> {
     );
   }
   const { family, config, assets } = await readConfig(request);
-  const model = new LogicalModel(requireSpec(family.config, config, CONFIG_FILE, request.notices));
+  const declared = requireSpec(family.config, config, CONFIG_FILE, request.notices);
 
   const mapping = await builtInMapping("onnx");
   const ledger = new Ledger(mapping.leaveOut, request.isDropped);
-  const site = wholeModelSite(model.spec);
+  const site = wholeModelSite(declared);
   const { tensors, quantization } = unpack(graph, await externalTensors(graph, folder, name), () =>
-    slotsToWrite(mapping.tensors, model, site),
+    slotsToWrite(mapping.tensors, new LogicalModel(declared), site),
   );
   const part = { site, tensors, where: name };
+  const model = new LogicalModel(withStoredMtp(declared, mapping.tensors, [part], request).spec);
   ledger.addPart(mapping.tensors, model, part);
   const { weights, leftOut } = ledger.close(model, folder.label);
   return {

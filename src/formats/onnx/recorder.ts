@@ -4,10 +4,11 @@ import type { FloatType } from "../../base/dtype.js";
 import { present } from "../../base/errors.js";
 import type { GraphBuilder } from "../../containers/onnx/builder.js";
 import type { Matrix } from "../../layout/matrix.js";
-import type { ModelSpec } from "../../model/spec.js";
+import { cachedDim, type ModelSpec } from "../../model/spec.js";
 import type { Module, Norm, Ops } from "../../runtime/ops.js";
 import { attend, rotate } from "./attention.js";
 import { POSITIONS, TOKENS } from "./names.js";
+import { route } from "./routing.js";
 
 /** [batch × sequence, width]. Between dispatch and combine it is [experts, width, batch × sequence]. */
 export interface Value {
@@ -64,21 +65,37 @@ export class Recorder implements Ops<Value, Routing> {
     }));
   }
 
-  concat(parts: readonly Value[]): Value {
-    return {
-      name: this.g.op(
-        "Concat",
-        parts.map(({ name }) => name),
-        { axis: 1 },
-      ),
-      width: sum(parts.map(({ width }) => width)),
-    };
+  concat(parts: readonly Value[], groups = 1): Value {
+    const { g } = this;
+    const width = sum(parts.map((part) => part.width));
+    const runs = parts.map((part) =>
+      groups === 1 ? part.name : g.reshape(part.name, [-1, part.width / groups]),
+    );
+    const joined = g.op("Concat", runs, { axis: 1 });
+    return { name: groups === 1 ? joined : g.reshape(joined, [-1, width]), width };
+  }
+
+  scale(x: Value, factor: number): Value {
+    return this.inFp32(x, (wide) => this.g.op("Mul", [wide, this.g.floats(factor)]));
+  }
+
+  gate(x: Value, score: Value): Value {
+    const share = this.inFp32(score, (wide) => this.g.op("Sigmoid", [wide]));
+    return { ...x, name: this.g.op("Mul", [x.name, share.name]) };
+  }
+
+  repeat(x: Value, times: number): Value {
+    return this.concat(Array(times).fill(x));
   }
 
   norm(x: Value, { weight, bias, epsilon: own }: Norm, spec: ModelSpec): Value {
     const { g } = this;
     const epsilon = own ?? spec.norm_epsilon;
-    const affine = [weight, ...(bias ? [bias] : [])].map((matrix) => this.weight(matrix, "fp32"));
+    const stored = this.weight(weight, "fp32");
+    const affine = [
+      spec.zero_centred ? g.op("Add", [stored, g.floats(1)]) : stored,
+      ...(bias ? [this.weight(bias, "fp32")] : []),
+    ];
     const normalize = (rows: string): string => {
       if (spec.norm === "layer")
         return g.op("LayerNormalization", [rows, ...affine], { axis: -1, epsilon: { float: epsilon } });
@@ -95,33 +112,50 @@ export class Recorder implements Ops<Value, Routing> {
     );
   }
 
-  activate(x: Value, factor: Value | undefined, { activation }: ModelSpec): Value {
+  activate(
+    x: Value,
+    factor: Value | undefined,
+    { activation, glu_limit: limit, glu_offset: offset }: ModelSpec,
+  ): Value {
     const { g } = this;
-    const active = this.inFp32(x, (wide) =>
-      activation === "silu"
-        ? g.op("Mul", [wide, g.op("Sigmoid", [wide])])
-        : g.op("Gelu", [wide], { approximate: activation === "gelu" ? "none" : "tanh" }),
-    );
-    return factor ? { ...x, name: g.op("Mul", [active.name, factor.name]) } : active;
+    const active = this.inFp32(x, (wide) => {
+      const cut = limit === 0 ? wide : g.op("Min", [wide, g.floats(limit)]);
+      if (activation === "silu") return g.op("Mul", [cut, g.op("Sigmoid", [cut])]);
+      if (activation === "quick_gelu")
+        return g.op("Mul", [cut, g.op("Sigmoid", [g.op("Mul", [cut, g.floats(1.702)])])]);
+      return g.op("Gelu", [cut], { approximate: activation === "gelu" ? "none" : "tanh" });
+    });
+    if (!factor) return active;
+    const clamp = (wide: string): string =>
+      limit === 0 ? wide : g.op("Clip", [wide, g.floats(-limit), g.floats(limit)]);
+    const linear =
+      limit === 0 && offset === 0
+        ? factor
+        : this.inFp32(factor, (wide) => g.op("Add", [clamp(wide), g.floats(offset)]));
+    return { ...x, name: g.op("Mul", [active.name, linear.name]) };
   }
 
   rotate(x: Value, spec: ModelSpec): Value {
     return this.inFp32(x, (wide) => rotate(this.g, wide, x.width, spec));
   }
 
-  attend(q: Value, k: Value, v: Value, layer: number, spec: ModelSpec): Value {
-    return { ...q, name: attend(this.g, [q.name, k.name, v.name], layer, spec, this.dtype) };
+  attend(q: Value, k: Value, v: Value, layer: number, spec: ModelSpec, sinks: Matrix | undefined): Value {
+    const inputs = { q: q.name, k: k.name, v: v.name, sinks: sinks && this.weight(sinks, "fp32") };
+    return {
+      name: attend(this.g, inputs, layer, spec, this.dtype),
+      width: spec.heads * cachedDim(spec, "value"),
+    };
   }
 
-  route(logits: Value, { top_k: topK, renormalize }: ModelSpec): Routing {
+  route(logits: Value, spec: ModelSpec, choiceBias: Matrix | undefined): Routing {
     const { g } = this;
-    const shares = g.op("Softmax", [g.cast(logits.name, this.dtype, "fp32")], { axis: 1 });
-    const [top = "", choices = ""] = g.multiple("TopK", [shares, g.integers([topK])], { axis: 1 }, 2);
-    const weights = renormalize ? g.op("Div", [top, g.op("ReduceSum", [top, g.integers([1])])]) : top;
-    const scattered = g.op("ScatterElements", [g.op("Mul", [shares, g.floats(0)]), choices, weights], {
-      axis: 1,
-    });
-    return g.unsqueeze(g.op("Transpose", [scattered]), 1);
+    const weights = route(
+      g,
+      g.cast(logits.name, this.dtype, "fp32"),
+      choiceBias && this.weight(choiceBias, "fp32"),
+      spec,
+    );
+    return g.unsqueeze(g.op("Transpose", [weights]), 1);
   }
 
   /**

@@ -11,7 +11,7 @@ import { denseTensor, type StoredTensor, sizeOf, type TensorHeader } from "../..
 import { builtInMapping } from "../../mapping/load.js";
 import { slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
 import type { LogicalTensor } from "../../model/roles.js";
-import type { ModelSpec } from "../../model/spec.js";
+import { cachedDim, type ModelSpec } from "../../model/spec.js";
 import type { PackedSlot } from "../../quant/pack.js";
 import type { Output, PlannedTensor, WriteRequest } from "../format.js";
 import { configAndAssets, parallelFlags, requireFamily } from "../hf-config.js";
@@ -39,8 +39,10 @@ export async function layOutOnnx(request: WriteRequest): Promise<Output> {
     parallelFlags(request),
   );
   refuseIfAny("bad-config", "An ONNX graph cannot hold this model, though --to hf can:", [
-    ...(spec.positions === "rope" && spec.head_dim % 2 !== 0
-      ? [`${originOf("head_dim")} is odd, and RoPE turns pairs.`]
+    ...(spec.positions === "rope" && spec.rope_dim % 2 !== 0
+      ? [
+          `${originOf(spec.rope_dim === spec.head_dim ? "head_dim" : "rope_dim")} is odd, and RoPE turns pairs.`,
+        ]
       : []),
     ...(spec.top_k > MOST_CHOICES
       ? [`${originOf("top_k")} is above TensorRT's limit of ${MOST_CHOICES}.`]
@@ -53,6 +55,11 @@ export async function layOutOnnx(request: WriteRequest): Promise<Output> {
       `The graph runs all ${spec.experts} experts on each token and keeps ${spec.top_k}. TensorRT-LLM runs only the chosen ones.`,
     );
   }
+
+  if (spec.mtp_layers > 0)
+    notices.push(
+      "The layers for multi-token prediction are stored with the graph, which does not run them. --drop removes them.",
+    );
 
   const slots = slotsToWrite((await builtInMapping("onnx")).tensors, model, wholeModelSite(spec));
   const packing = packSlots(slots, convention, request);
@@ -125,14 +132,17 @@ function holdersOf(
 const [PROFILE_BATCH, PROFILE_TOKENS] = [4, 1024];
 
 /** Each profile is a call that can be made: its mask is as long as its cache and its tokens together. */
-function trtexec({ context, kv_heads: heads, head_dim: size }: ModelSpec, folder: string): string[] {
+function trtexec(spec: ModelSpec, folder: string): string[] {
+  const { context, kv_heads: heads } = spec;
   const most = Math.min(context, PROFILE_TOKENS);
   const shapes = (batch: number, tokens: number, past: number): string =>
     [
       `${TOKENS}:${batch}x${tokens}`,
       `${MASK}:${batch}x${past + tokens}`,
       `${POSITIONS}:${batch}x${tokens}`,
-      ...CACHE_PARTS.map((part) => `${pastName("*", part)}:${batch}x${heads}x${past}x${size}`),
+      ...CACHE_PARTS.map(
+        (part) => `${pastName("*", part)}:${batch}x${heads}x${past}x${cachedDim(spec, part)}`,
+      ),
     ].join(",");
   return [
     "trtexec",

@@ -6,11 +6,19 @@ import type { Config } from "../../base/values.js";
 import { type Matrix, stackRows, transposed } from "../../layout/matrix.js";
 import type { StoredTensor } from "../../layout/storage.js";
 import type { ModelSpec } from "../../model/spec.js";
-import type { Adapter, FeedForward, NormRole, TableRole } from "../../runtime/adapter.js";
+import type {
+  Adapter,
+  FeedForward,
+  NormRole,
+  ProjectionRole,
+  SmallRole,
+  TableRole,
+} from "../../runtime/adapter.js";
+import { cannotRun } from "../../runtime/native-ops.js";
 import type { DenseOps, Module, Norm } from "../../runtime/ops.js";
 import { type Grid, gridOf, type LayerState, type RankFile } from "./stored.js";
 
-const LAYER_NORMS: Readonly<Record<Exclude<NormRole, "final_norm">, string>> = {
+const LAYER_NORMS: Partial<Record<NormRole, string>> = {
   attention_norm: "input_layernorm",
   mlp_norm: "post_layernorm",
   "attention.q_norm": "attention.q_layernorm",
@@ -54,12 +62,16 @@ export class TensorRtLlmAdapter implements Adapter {
 
   norm(role: NormRole, layer: number): Norm {
     if (role === "final_norm") return present(this.grid.last[0]).module("transformer.ln_f");
-    const module = this.firstRank(layer)(LAYER_NORMS[role]);
+    const module = this.firstRank(layer)(present(LAYER_NORMS[role]));
     return role.startsWith("attention.") ? { ...module, epsilon: this.habits.qkEpsilon } : module;
   }
 
-  router(layer: number): Module {
+  small(_role: SmallRole, layer: number): Module {
     return this.firstRank(layer)("mlp.router");
+  }
+
+  project<T>(_ops: DenseOps<T>, _x: T, role: ProjectionRole): T {
+    throw cannotRun(`TensorRT-LLM has no ${role}`);
   }
 
   /** A rank's output is its query heads, then its key heads, then its value heads. */

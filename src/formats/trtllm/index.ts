@@ -6,7 +6,8 @@ import { layOutTensorRtLlm } from "./write.js";
 export const tensorRtLlm: Format = {
   names: ["trtllm"],
   hasIterations: false,
-  carvesExpertsOutOfTp: true,
+  // `--ep` divides the ranks of `--tp` among the experts, and adds none.
+  defaultEtp: ({ tp, ep }) => tp / ep,
   takesParallelEmbedding: true,
   detect: hasRankFiles,
   open: openTensorRtLlm,
