@@ -1,8 +1,9 @@
 // Conversions of a 3 GB model beside `cp -r` of their source, and a plain PyTorch script on the first job.
+// Then a 2 GB model whose experts are stored transposed, with gate and up alternating element by element.
 import { rmSync } from "node:fs";
 import { join } from "node:path";
 import { inTurn, printTable, python, shardsmith, timed } from "./measure.mjs";
-import { FULL, TENTH, writeModel } from "./model.mjs";
+import { FULL, FULL_EXPERTS, TENTH, TENTH_EXPERTS, writeModel } from "./model.mjs";
 
 const [MOST_TIMES_CP, MOST_MIB] = [1.5, 256];
 /** The peak may differ by this much between the sizes and still count as the same. */
@@ -10,7 +11,7 @@ const PEAK_SLACK_MIB = 16;
 const RANKS = "--to megatron-torch --tp 4 --pp 2";
 
 /** `from` is the conversion that makes a job's source. */
-const JOBS = [
+const DENSE_JOBS = [
   { name: "hf → megatron-torch, TP 4 × PP 2", flags: RANKS },
   { name: "hf → megatron", flags: "--to megatron" },
   { name: "hf → hf, BF16 → FP16", flags: "--to hf --dtype fp16" },
@@ -18,6 +19,11 @@ const JOBS = [
   { name: "megatron-torch, TP 4 × PP 2 → hf", from: RANKS, flags: "--to hf" },
   { name: "megatron-torch, TP 4 × PP 2 → TP 8", from: RANKS, flags: "--to megatron-torch --tp 8" },
 ];
+const EXPERT_JOBS = [
+  { name: "gpt-oss, 2.0 GB: hf → megatron", flags: "--to megatron" },
+  { name: "gpt-oss, 2.0 GB: megatron → hf", from: "--to megatron", flags: "--to hf" },
+];
+const JOBS = [...DENSE_JOBS, ...EXPERT_JOBS];
 
 /** Returns the targets that were missed. */
 export function benchConvert(folder) {
@@ -28,9 +34,9 @@ export function benchConvert(folder) {
     remove(out);
     return result;
   };
-  const measureAll = (size, rounds) => {
+  const measureAll = (jobs, size, rounds) => {
     const bytes = writeModel(model, size);
-    const results = JOBS.map(({ from, flags }) => {
+    const results = jobs.map(({ from, flags }) => {
       if (from) shardsmith("convert", model, middle, ...from.split(" "));
       const source = from ? middle : model;
       const copy = discarding(() => timed("cp", "-r", source, out));
@@ -45,14 +51,16 @@ export function benchConvert(folder) {
     return { bytes, results };
   };
 
-  const small = measureAll(TENTH, 1);
-  const large = measureAll(FULL, 5);
+  const small = measureAll(DENSE_JOBS, TENTH, 1);
+  const large = measureAll(DENSE_JOBS, FULL, 5);
   const script = discarding(() => python("torch_convert.py", model, out, "4", "2"));
   const torch = inTurn(
     discarding(() => timed("cp", "-r", model, out)),
     script,
     2,
   );
+  small.results.push(...measureAll(EXPERT_JOBS, TENTH_EXPERTS, 1).results);
+  large.results.push(...measureAll(EXPERT_JOBS, FULL_EXPERTS, 5).results);
   remove(model);
 
   const row = (name, { peer, ours }) => [

@@ -1,4 +1,4 @@
-// A Llama-shaped BF16 model of random weights, written in pieces.
+// BF16 models of random weights, shaped like Llama or gpt-oss, and written in pieces.
 import { closeSync, mkdirSync, openSync, writeFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
 
@@ -8,25 +8,52 @@ const [LAYERS, HEADS, KV_HEADS] = [30, 32, 8];
 export const FULL = { hidden: 2048, width: 5632, vocab: 32_000 };
 export const TENTH = { hidden: 640, width: 1792, vocab: 12_288 };
 
-function shapes({ hidden, width, vocab }) {
+/** The experts have gpt-oss's own size: 2.0 GB in all, and a tenth of that. */
+export const FULL_EXPERTS = { hidden: 2880, width: 2880, vocab: 16_000, layers: 2, experts: 17 };
+export const TENTH_EXPERTS = { hidden: 960, width: 832, vocab: 12_288, layers: 2, experts: 17 };
+
+function layerShapes({ hidden, width, experts }) {
   const kvRows = (hidden / HEADS) * KV_HEADS;
-  const layer = {
-    input_layernorm: [hidden],
-    "self_attn.q_proj": [hidden, hidden],
-    "self_attn.k_proj": [kvRows, hidden],
-    "self_attn.v_proj": [kvRows, hidden],
-    "self_attn.o_proj": [hidden, hidden],
-    post_attention_layernorm: [hidden],
-    "mlp.gate_proj": [width, hidden],
-    "mlp.up_proj": [width, hidden],
-    "mlp.down_proj": [hidden, width],
+  const attention = { q_proj: hidden, k_proj: kvRows, v_proj: kvRows, o_proj: hidden };
+  const each = (suffix, shape) =>
+    Object.fromEntries(
+      Object.entries(attention).map(([name, rows]) => [`self_attn.${name}.${suffix}`, shape(rows)]),
+    );
+  const common = {
+    "input_layernorm.weight": [hidden],
+    ...each("weight", (rows) => [rows, hidden]),
+    "post_attention_layernorm.weight": [hidden],
   };
-  const ofLayer = (l) => Object.entries(layer).map(([name, shape]) => [`model.layers.${l}.${name}`, shape]);
+  if (!experts) {
+    return {
+      ...common,
+      "mlp.gate_proj.weight": [width, hidden],
+      "mlp.up_proj.weight": [width, hidden],
+      "mlp.down_proj.weight": [hidden, width],
+    };
+  }
+  return {
+    ...common,
+    ...each("bias", (rows) => [rows]),
+    "self_attn.sinks": [HEADS],
+    "mlp.router.weight": [experts, hidden],
+    "mlp.router.bias": [experts],
+    "mlp.experts.gate_up_proj": [experts, hidden, 2 * width],
+    "mlp.experts.gate_up_proj_bias": [experts, 2 * width],
+    "mlp.experts.down_proj": [experts, width, hidden],
+    "mlp.experts.down_proj_bias": [experts, hidden],
+  };
+}
+
+function shapes(size) {
+  const { hidden, vocab, layers = LAYERS } = size;
+  const ofLayer = (l) =>
+    Object.entries(layerShapes(size)).map(([name, shape]) => [`model.layers.${l}.${name}`, shape]);
   return [
-    ["model.embed_tokens", [vocab, hidden]],
-    ...Array.from({ length: LAYERS }, (_, l) => ofLayer(l)).flat(),
-    ["model.norm", [hidden]],
-    ["lm_head", [vocab, hidden]],
+    ["model.embed_tokens.weight", [vocab, hidden]],
+    ...Array.from({ length: layers }, (_, l) => ofLayer(l)).flat(),
+    ["model.norm.weight", [hidden]],
+    ["lm_head.weight", [vocab, hidden]],
   ];
 }
 
@@ -42,11 +69,11 @@ function noise(count, centre, spread) {
 
 /** Returns the bytes of its weights. */
 export function writeModel(folder, size) {
-  const { hidden, width, vocab } = size;
+  const { hidden, width, vocab, layers = LAYERS, experts } = size;
   mkdirSync(folder, { recursive: true });
   const config = {
     model_type: "llama",
-    num_hidden_layers: LAYERS,
+    num_hidden_layers: layers,
     hidden_size: hidden,
     intermediate_size: width,
     num_attention_heads: HEADS,
@@ -57,14 +84,15 @@ export function writeModel(folder, size) {
     rms_norm_eps: 1e-5,
     rope_theta: 10000,
     tie_word_embeddings: false,
+    ...(experts && { model_type: "gpt_oss", head_dim: hidden / HEADS, num_local_experts: experts }),
   };
   writeFileSync(join(folder, "config.json"), JSON.stringify(config));
 
   let end = 0;
   const entries = shapes(size).map(([name, shape]) => {
     const begin = end;
-    end += 2 * shape[0] * (shape[1] ?? 1);
-    return [`${name}.weight`, { dtype: "BF16", shape, data_offsets: [begin, end] }];
+    end += shape.reduce((bytes, length) => bytes * length, 2);
+    return [name, { dtype: "BF16", shape, data_offsets: [begin, end] }];
   });
   const json = JSON.stringify(Object.fromEntries(entries));
   const header = json.padEnd(Math.ceil(json.length / 8) * 8);

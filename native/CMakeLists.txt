@@ -20,7 +20,7 @@ find_package(Threads REQUIRED)
 
 add_library(core STATIC
   cpu/crc32.cc cpu/device.cc cpu/dispatch.cc cpu/reference.cc cpu/scalar.cc cpu/scalar_measures.cc cpu/workers.cc
-  io/engine.cc io/files.cc io/job.cc io/matrix.cc io/runs.cc io/tile.cc
+  io/engine.cc io/files.cc io/job.cc io/lattice.cc io/matrix.cc io/runs.cc io/tile.cc
   quant/decode.cc quant/decode_layout.cc quant/decode_reader.cc quant/decode_scalar.cc
   quant/encode.cc quant/encode_recipes.cc quant/encode_scalar.cc quant/encoding.cc runtime/session_encode.cc
   runtime/compare.cc runtime/self_test.cc runtime/session.cc runtime/session_experts.cc

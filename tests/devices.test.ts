@@ -87,8 +87,20 @@ test("a step that would leave its arrays is refused when it is recorded", () => 
   for (const record of [
     () => steps.add(a, b),
     () => steps.copy(a, 0, 4, b, 0, 4, 3, 4),
-    () => steps.attend(a, b, b, Uint32Array.of(0, 3), 1, 4, 1),
-    () => steps.route(a, 4, 5, false, undefined),
+    () => steps.attend(a, b, b, Uint32Array.of(0, 3), 1, 4, 1, 4, undefined),
+    () => steps.attend(a, b, b, Uint32Array.of(0, 2), 1, 4, 1, 5, undefined),
+    () => steps.attend(a, b, b, Uint32Array.of(0, 2), 1, 4, 1, 4, b),
+    () => steps.activate(a, a, 0, -1, 0),
+    () => steps.scale(a, 1, b),
+    () => steps.repeat(a, 5, 2),
+    () => steps.repeat(a, 4, 0),
+    () => steps.repeat(a, 4, 2 ** 52),
+    () => steps.route(a, 4, 5, false, undefined, false, undefined, 1, 1, 1, 1),
+    () => steps.route(a, 4, 1, false, undefined, true, b, 1, 1, 1, 1),
+    () => steps.route(a, 4, 1, false, undefined, true, undefined, 3, 1, 1, 1),
+    () => steps.route(a, 4, 3, false, undefined, true, undefined, 2, 1, 1, 1),
+    () => steps.route(a, 4, 1, false, undefined, true, undefined, 2, 3, 1, 1),
+    () => steps.route(a, 4, 1, false, undefined, true, undefined, 2, 1, 3, 1),
     () => steps.add(a, 99),
   ]) {
     expect(record).toThrow("invalid step");

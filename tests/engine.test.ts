@@ -4,8 +4,12 @@ import { join } from "node:path";
 import { crc32 } from "node:zlib";
 import fc from "fast-check";
 import { afterEach, beforeEach, describe, expect, test, vi } from "vitest";
+import { derivedFile } from "../src/addon/files.js";
 import { loadAddon } from "../src/addon/load.js";
+import { Session } from "../src/addon/session.js";
 import { type Task, transfer } from "../src/addon/transfer.js";
+import { weave } from "../src/addon/weave.js";
+import { range } from "../src/base/collections.js";
 import { openMember, readZipDirectory } from "../src/containers/zip/read.js";
 import { layOutZip } from "../src/containers/zip/write.js";
 import { localFile, withBytes } from "../src/io/files.js";
@@ -50,6 +54,63 @@ async function runInMemory(task: Task) {
 const cast = async (bytes: Uint8Array, from: Type, to: Type) =>
   (await runInMemory(vectorTask(bytes, from, to))).memory;
 const repeated = (value: number) => new Uint8Array(new Float32Array(40).fill(value).buffer);
+
+/** Bytes below 64, which are finite as floats of any type. */
+const noise = (length: number) =>
+  Buffer.from(Array.from({ length }, (_, i) => Math.imul(i + 1, 2654435761) >>> 26));
+
+interface Weaving {
+  alternate: boolean;
+  transposed: boolean;
+  shards: number;
+}
+
+/** Matrices in one file, in shards of rows. In a shard they alternate row by row, or lie one below the other. */
+function strandsIn(
+  count: number,
+  rows: number,
+  cols: number,
+  type: Type,
+  { alternate, transposed, shards }: Weaving,
+) {
+  const [height, bytes] = [rows / shards, SIZES[type]];
+  const [down, colStride] = transposed ? [1, count * height] : [cols, 1];
+  const rowStride = alternate ? count * down : down;
+  const start = (strand: number, shard: number) =>
+    bytes * (shard * count * height * cols + strand * down * (alternate ? 1 : height));
+  return {
+    size: count * rows * cols * bytes,
+    at: (strand: number, r: number, c: number) =>
+      start(strand, Math.floor(r / height)) + bytes * ((r % height) * rowStride + c * colStride),
+    extents: (strand: number, rest: object) =>
+      range(shards).map((shard) => ({
+        row: shard * height,
+        col: 0,
+        rows: height,
+        cols,
+        offset: start(strand, shard),
+        rowStride,
+        colStride,
+        ...rest,
+      })),
+  };
+}
+
+/** FP32 gate and up of 4 × 3, from a transposed file in which they alternate. */
+function gateAndUp(input: Buffer, to: Type): Task[] {
+  const [from, onto] = (["fp32", to] as const).map((type, side) =>
+    strandsIn(2, 4, 3, type, { alternate: side === 0, transposed: side === 0, shards: 1 }),
+  );
+  const [file, target] = [fileOf(input), { name: "target", size: onto.size }];
+  return range(2).map((strand) => ({
+    box: { row: 0, col: 0, rows: 4, cols: 3 },
+    from: "fp32",
+    to,
+    sources: from.extents(strand, { file }),
+    replicas: [],
+    targets: onto.extents(strand, { file: target }),
+  }));
+}
 
 describe.each(loadAddon().instructionSets())("%s", (instructionSet) => {
   beforeEach(() => void vi.stubEnv("SHARDSMITH_ISA", instructionSet));
@@ -127,6 +188,131 @@ describe.each(loadAddon().instructionSets())("%s", (instructionSet) => {
     );
     await fc.assert(property, { seed: 3, numRuns: 60 });
   });
+
+  test("moves matrices that alternate row by row as one, with any number of threads", async () => {
+    const side = fc.record({
+      alternate: fc.boolean(),
+      transposed: fc.boolean(),
+      shards: fc.constantFrom(1, 2, 3),
+    });
+    const job = fc.record({
+      count: fc.constantFrom(2, 3),
+      rows: fc.integer({ min: 1, max: 15 }).map((n) => 6 * n),
+      cols: fc.oneof(fc.constant(1), fc.integer({ min: 2, max: 70 })),
+      type: fc.constantFrom<Type>("fp32", "bf16"),
+      threads: fc.integer({ min: 1, max: 5 }),
+      sides: fc.tuple(side, side).filter((sides) => sides.some(({ alternate }) => alternate)),
+    });
+    const property = fc.asyncProperty(job, async ({ count, rows, cols, type, threads, sides }) => {
+      const [from, to] = sides.map((weaving) => strandsIn(count, rows, cols, type, weaving));
+      const [input, expected, memory] = [noise(from.size), Buffer.alloc(to.size), Buffer.alloc(to.size)];
+      for (let i = 0; i < count * rows * cols; i++) {
+        const place = [i % count, Math.floor(i / count / cols), Math.floor(i / count) % cols] as const;
+        input.copy(expected, to.at(...place), from.at(...place), from.at(...place) + SIZES[type]);
+      }
+      const [file, target, checksum] = [
+        fileOf(input),
+        { name: "target", size: to.size },
+        { offset: 0, size: to.size },
+      ];
+      const tasks = range(count).map((strand) => ({
+        box: { row: 0, col: 0, rows, cols },
+        from: type,
+        to: type,
+        sources: from.extents(strand, { file }),
+        replicas: [],
+        targets: to.extents(strand, { file: target, checksum }),
+      }));
+      expect(weave(tasks).map(({ origins }) => origins)).toEqual([range(count)]);
+      const { crcs } = await transfer(tasks, { ...OPTIONS, threads, locate: () => memory });
+      expect(memory.equals(expected)).toBe(true);
+      expect(crcs.get(checksum)).toBe(crc32(expected));
+    });
+    await fc.assert(property, { seed: 5, numRuns: 60 });
+  });
+
+  test.each([
+    ["rows", 2],
+    ["rows", 3],
+    ["columns", 2],
+    ["turned rows", 2],
+    ["turned columns", 3],
+  ])("reads and multiplies alternating %s of a quantized matrix, one in %i", async (axis, count) => {
+    const [height, width, half] = [12, 96, 127 - 1];
+    const codes = noise(height * width);
+    const stored = fileOf(Buffer.concat([codes, Buffer.alloc((height * width) / 32, half)]));
+    const file = derivedFile("halves", "halves", {
+      kind: "packed",
+      gives: "values",
+      rows: height,
+      cols: width,
+      code: "int8",
+      packing: "rows",
+      codes: { file: stored, offset: 0, pitch: width },
+      blockRows: 1,
+      blockCols: 32,
+      scales: { file: stored, offset: codes.length, dtype: "fp8_e8m0", transposed: false },
+      zero: 0,
+    });
+    const [down, across] = axis.endsWith("rows") ? [count, 1] : [1, count];
+    const axes = [
+      [height / down, down * width],
+      [width / across, across],
+    ];
+    const [[rows, rowStride], [cols, colStride]] = axis.startsWith("turned") ? axes.reverse() : axes;
+    const box = { row: 0, col: 0, rows, cols };
+    const first = (count - 1) * (axis.endsWith("rows") ? width : 1);
+    const extents = [{ ...box, file, offset: 4 * first, rowStride, colStride }];
+    const value = (r: number, c: number) => codes[first + r * rowStride + c * colStride] / 2;
+
+    const targets = [
+      { ...box, file: { name: "target", size: 4 * rows * cols }, offset: 0, rowStride: cols, colStride: 1 },
+    ];
+    const { memory } = await runInMemory({
+      box,
+      from: "fp32",
+      to: "fp32",
+      sources: extents,
+      replicas: [],
+      targets,
+    });
+    expect(range(rows * cols).map((i) => memory.readFloatLE(4 * i))).toEqual(
+      range(rows).flatMap((r) => range(cols).map((c) => value(r, c))),
+    );
+
+    const session = new Session({ cuda: false, threads: 2 });
+    const x = session.steps.constant(Float32Array.from(range(cols)));
+    const y = session.readBuffer(
+      session.steps.linear(x, session.matrix({ rows, cols, dtype: "fp32", extents }), undefined),
+    );
+    await session.run({});
+    expect([...y()]).toEqual(
+      range(rows).map((r) => range(cols).reduce((total, c) => total + c * value(r, c), 0)),
+    );
+    session.close();
+  });
+});
+
+test("a fault or a drift in one of two alternating matrices is laid to that one", async () => {
+  const [input, options] = [Buffer.alloc(96), { ...OPTIONS, locate: () => Buffer.alloc(96) }];
+  input.writeFloatLE(70000, 4 * (1 * 8 + 2 * 2 + 1));
+  const place = { task: 1, row: 2, col: 1 };
+  const faultOf = (tasks: Task[]) => transfer(tasks, options).catch((error) => JSON.parse(error.message));
+  expect(await faultOf(gateAndUp(input, "fp16"))).toMatchObject({ kind: "overflow", ...place });
+
+  const zeros = gateAndUp(Buffer.alloc(96), "fp32");
+  const copied = gateAndUp(input, "fp32").map((task, i) => ({ ...task, replicas: zeros[i].sources }));
+  expect(await faultOf(copied)).toMatchObject({ kind: "replica", ...place });
+  expect([...(await transfer(copied, { ...options, tolerateDrift: true })).drift]).toEqual([0, 70000]);
+});
+
+test("a long vector is picked out of alternating elements", async () => {
+  const [rows, input] = [20_000, noise(120_000)];
+  const task = vectorTask(input.subarray(0, 2 * rows), "bf16", "bf16");
+  const sources = [{ ...task.sources[0], file: fileOf(input), offset: 4, rowStride: 3 }];
+  const memory = Buffer.alloc(2 * rows);
+  await transfer([{ ...task, sources }], { ...OPTIONS, bufferBytes: 1 << 22, locate: () => memory });
+  expect(memory.equals(input.filter((_, i) => i % 6 >= 4))).toBe(true);
 });
 
 test("a cast that overflows names the tensor and the value, and a NaN is kept bit for bit", async () => {

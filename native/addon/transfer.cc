@@ -8,6 +8,17 @@
 namespace shardsmith {
 namespace {
 
+// Each record is a task, its number of strands, and for each of its extents a strand from 1, or 0 for none.
+void decode_weaves(Table table, Job& job) {
+  while (!table.done()) {
+    Task& task = job.tasks[to_enum<size_t>(table.count(), job.tasks.size())];
+    task.strands = table.count();
+    for (size_t i = task.first_source; i < std::min(task.end, job.extents.size()); ++i) {
+      job.extents[i].strand = to_enum<int>(table.count(), kMaxStrands + 1) - 1;
+    }
+  }
+}
+
 Job decode_job(const Napi::Object& description) {
   Job job;
   const Napi::Array files = description.Get("files").As<Napi::Array>();
@@ -21,6 +32,7 @@ Job decode_job(const Napi::Object& description) {
     task.end = task.first_target + table.count();
     job.tasks.push_back(task);
   }
+  if (description.Has("weaves")) decode_weaves(Table(description.Get("weaves")), job);
   for (Table table(description.Get("checksums")); !table.done();)
     job.checksums.push_back({table.count(), table.count()});
   job.tolerate_drift = description.Get("tolerateDrift").ToBoolean();

@@ -16,6 +16,7 @@ namespace {
 constexpr size_t kTileBytes = 512 << 10;
 constexpr size_t kTransposedTileBytes = 4 << 20;
 constexpr size_t kSmallestTileBytes = 4 << 10;
+constexpr uint64_t kSideUnit = 32;
 
 uint64_t divide_up(uint64_t a, uint64_t b) { return (a + b - 1) / b; }
 
@@ -34,12 +35,17 @@ TileShape tile_shape(const Job& job, const Task& task, size_t capacity) {
   const size_t bytes = std::min(capacity, transposes ? kTransposedTileBytes : kTileBytes);
   const uint64_t elements = bytes / std::max(size_of(task.from), size_of(task.to));
   const uint64_t longest = transposes ? static_cast<uint64_t>(4 * std::sqrt(elements)) : elements;
+  // The short side of a transposed tile is whole cache lines and whole squares of the transposition.
+  const auto trimmed = [&](uint64_t side) {
+    return transposes && side > kSideUnit ? side / kSideUnit * kSideUnit : side;
+  };
+  const uint64_t turn = task.strands;
   if (any_transposed(task.first_target, task.end)) {
-    const uint64_t rows = std::min(task.box.rows, longest);
-    return {rows, elements / rows};
+    const uint64_t rows = std::min(task.box.rows, longest) / turn * turn;
+    return {rows, trimmed(elements / rows)};
   }
-  const uint64_t cols = std::min(task.box.cols, longest);
-  return {elements / cols, cols};
+  const uint64_t cols = std::min({task.box.cols, longest, elements / turn});
+  return {trimmed(elements / cols / turn) * turn, cols};
 }
 
 // Numbers the tiles of all tasks in one sequence.
@@ -75,7 +81,9 @@ class Tiling {
 
 uint64_t bytes_written(const Job& job, const Task& task, const Box& tile) {
   uint64_t elements = 0;
-  for (size_t i = task.first_target; i < task.end; ++i) elements += job.extents[i].box.intersect(tile).area();
+  for (size_t i = task.first_target; i < task.end; ++i) {
+    elements += job.extents[i].box.intersect(task.seen_by(job.extents[i], tile)).area();
+  }
   return elements * size_of(task.to);
 }
 

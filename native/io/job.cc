@@ -3,6 +3,7 @@
 #include <stdexcept>
 
 #include "io/derived.h"
+#include "io/lattice.h"
 
 namespace shardsmith {
 namespace {
@@ -20,23 +21,14 @@ Wide end_of(const Extent& extent, DType type) {
   return extent.offset + (last + 1) * size_of(type);
 }
 
-bool is_box_of(const Extent& extent, const Derived& derived) {
-  const auto fits = [&](uint64_t rows, uint64_t row_stride, uint64_t cols, uint64_t col_stride) {
-    return row_stride == derived.cols && col_stride == 1 && extent.offset % sizeof(float) == 0 &&
-           extent.offset / sizeof(float) % derived.cols + cols <= derived.cols && rows <= derived.rows;
-  };
-  const Box& box = extent.box;
-  return fits(box.rows, extent.row_stride, box.cols, extent.col_stride) ||
-         fits(box.cols, extent.col_stride, box.rows, extent.row_stride);
-}
-
 void validate_extent(const std::vector<File>& files, const Extent& extent, DType type) {
   require(extent.box.rows > 0 && extent.box.cols > 0, "an extent is empty");
   require(type != DType::Byte || extent.col_stride == 1, "bytes are transposed");
   require(extent.file < files.size(), "an extent names no file");
   require(end_of(extent, type) <= files[extent.file].size, "an extent leaves its file");
   if (const auto& derived = files[extent.file].derived) {
-    require(type == DType::F32 && is_box_of(extent, *derived), "an extent is no box of its derived matrix");
+    require(type == DType::F32 && is_lattice_of(extent, *derived),
+            "an extent is no box of its derived matrix");
   }
 }
 
@@ -50,13 +42,33 @@ void validate_target(const Job& job, const Extent& target, DType type) {
           "a target leaves its checksummed range");
 }
 
+void require_tiled(const Box& box, Wide covered) {
+  const Wide area = Wide{box.rows} * box.cols;
+  require(area > 0 && area < Wide{1} << 53, "a matrix is empty or too large");
+  require(covered == area, "the sources do not tile a matrix");
+}
+
+void validate_strands(const Job& job, const Task& task) {
+  require(task.strands > 0 && task.strands <= kMaxStrands && task.box.row % task.strands == 0 &&
+              task.box.rows % task.strands == 0,
+          "a task is not whole turns of its strands");
+  require(task.strands == 1 || task.first_replica == task.first_target, "a woven task has replicas");
+  for (size_t i = task.first_source; i < task.end; ++i) {
+    require(job.extents[i].strand < static_cast<int>(task.strands), "an extent names no strand");
+  }
+}
+
 void validate_task(const Job& job, const Task& task) {
   require(task.from == task.to || (task.from != DType::Byte && task.to != DType::Byte), "bytes are cast");
   require(task.end <= job.extents.size(), "a task has more extents than the job");
-  validate_sources(task.box, task.from, job.extents.data() + task.first_source,
-                   task.first_replica - task.first_source, job.files);
-  for (size_t i = task.first_replica; i < task.first_target; ++i)
-    validate_extent(job.files, job.extents[i], task.from);
+  validate_strands(job, task);
+  Wide covered = 0;
+  for (size_t i = task.first_source; i < task.first_target; ++i) {
+    const Extent& extent = job.extents[i];
+    validate_extent(job.files, extent, task.from);
+    if (i < task.first_replica) covered += extent.box.intersect(task.seen_by(extent, task.box)).area();
+  }
+  require_tiled(task.box, covered);
   for (size_t i = task.first_target; i < task.end; ++i) validate_target(job, job.extents[i], task.to);
 }
 
@@ -64,14 +76,12 @@ void validate_task(const Job& job, const Task& task) {
 
 void validate_sources(const Box& box, DType type, const Extent* sources, size_t count,
                       const std::vector<File>& files) {
-  const Wide area = Wide{box.rows} * box.cols;
-  require(area > 0 && area < Wide{1} << 53, "a matrix is empty or too large");
   Wide covered = 0;
   for (size_t i = 0; i < count; ++i) {
     validate_extent(files, sources[i], type);
     covered += sources[i].box.intersect(box).area();
   }
-  require(covered == area, "the sources do not tile a matrix");
+  require_tiled(box, covered);
 }
 
 void validate(const Job& job) {

@@ -40,15 +40,29 @@ struct Extent {
   size_t file = 0;
   uint64_t offset = 0, row_stride = 0, col_stride = 0;
   int64_t checksum = -1;  // For a target: the checksummed range that it is part of, if any.
+  int strand =
+      -1;  // In a woven task: the one strand that it holds rows of, if any. `box` then counts those rows.
 };
 
 // One matrix. Its extents are consecutive in the job: sources, which tile `box`; then replicas, which are
 // compared with them; then targets.
+//
+// Matrices that alternate row by row in some file are woven into one, so that the file is read or written
+// whole. Row r of the task is then row r / strands of strand r % strands. A woven task has no replicas.
 struct Task {
   Box box;
   DType from = DType::F32, to = DType::F32;
   size_t first_source = 0, first_replica = 0, first_target = 0, end = 0;
+  uint64_t strands = 1;
+
+  // A box of the task, whose rows are whole turns of the strands, as `extent` counts its rows.
+  Box seen_by(const Extent& extent, const Box& part) const {
+    return extent.strand < 0 ? part : Box{part.row / strands, part.col, part.rows / strands, part.cols};
+  }
 };
+
+// Shared with src/addon/weave.ts.
+constexpr uint64_t kMaxStrands = 8;
 
 // A range of a file whose CRC-32 is wanted. What no target covers counts as zeros.
 struct Checksum {

@@ -1,6 +1,6 @@
 #include "io/matrix.h"
 
-#include "io/derived.h"
+#include "io/lattice.h"
 #include "io/scratch.h"
 
 namespace shardsmith {
@@ -20,8 +20,11 @@ Matrix::Matrix(const Kernels& kernels, FileTable& files, uint64_t row_count, uin
 
 std::optional<PackedRows> Matrix::packed_rows_of(const Extent& extent) const {
   const Box part = extent.box.intersect(band(0, rows));
-  const auto box = part.cols == cols ? in_derived(extent, part, files_.files()) : std::nullopt;
-  return box ? files_.files()[extent.file].derived->packed_rows(files_, box->col, cols) : std::nullopt;
+  const auto& derived = files_.files()[extent.file].derived;
+  if (!derived || part.cols != cols) return {};
+  const Lattice lattice = lattice_of(extent, part, *derived);
+  return lattice.turned || lattice.col_step > 1 ? std::nullopt
+                                                : derived->packed_rows(files_, lattice.col, cols);
 }
 
 // The extents must lie one above another and have one form, as the parts of a fused matrix do.
@@ -58,8 +61,9 @@ void Matrix::read_operand(const Box& rows_wanted, uint8_t* to) const {
   for (const Extent& extent : extents_) {
     const Box part = extent.box.intersect(rows_wanted);
     if (part.area() == 0) continue;
-    files_.files()[extent.file].derived->read_packed(files_, *in_derived(extent, part, files_.files()),
-                                                     to + (part.row - rows_wanted.row) * packed_->pitch);
+    const Derived& derived = *files_.files()[extent.file].derived;
+    read_packed_lattice(files_, derived, lattice_of(extent, part, derived), packed_->pitch,
+                        to + (part.row - rows_wanted.row) * packed_->pitch);
   }
 }
 

@@ -41,6 +41,13 @@ class RunCrc {
   uint64_t position_ = 0, gap_ = 0;
 };
 
+// The tile as an extent counts its rows: all of it, or one strand.
+View seen_by(const Task& task, const Extent& extent, const View& tile) {
+  if (extent.strand < 0) return tile;
+  return {tile.data + extent.strand * tile.pitch(), task.seen_by(extent, tile.box), tile.element_size,
+          task.strands};
+}
+
 }  // namespace
 
 TileMover::TileMover(const Job& job, const Kernels& kernels, FileTable& files,
@@ -58,14 +65,15 @@ float TileMover::move(size_t task_index, const Box& tile) {
   const View view{tile_, tile, size_of(task.from)};
   for (size_t i = task.first_source; i < task.first_replica; ++i) {
     read_ahead(task, job_.extents[i], tile);
-    gather(kernels_, files_, job_.extents[i], view, staging_);
+    gather(kernels_, files_, job_.extents[i], seen_by(task, job_.extents[i], view), staging_);
   }
   float drift = 0;
   for (size_t i = task.first_replica; i < task.first_target; ++i) {
     drift = std::max(drift, compare(task_index, i, view));
   }
   const View result = task.from == task.to ? view : cast(task_index, view);
-  for (size_t i = task.first_target; i < task.end; ++i) scatter(job_.extents[i], result);
+  for (size_t i = task.first_target; i < task.end; ++i)
+    scatter(job_.extents[i], seen_by(task, job_.extents[i], result));
   return drift;
 }
 
@@ -85,7 +93,7 @@ void TileMover::scatter(const Extent& target, const View& view) {
   const Lines lines = lines_of(target, part, view.element_size);
   const size_t line_size = lines.length * view.element_size;
   uint8_t* const corner = view.at(part.row, part.col);
-  const bool in_place = !is_transposed(target) && part.cols == view.box.cols;
+  const bool in_place = !is_transposed(target) && view.is_contiguous(part);
   uint8_t* const packed = in_place ? corner : staging_;
 
   if (is_transposed(target)) {

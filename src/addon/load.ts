@@ -10,6 +10,7 @@ export interface EncodedJob {
   readonly files: readonly FileDescription[];
   readonly extents: Float64Array;
   readonly tasks: Float64Array;
+  readonly weaves: Float64Array;
   readonly checksums: Float64Array;
   readonly tolerateDrift: boolean;
   readonly threads: number;

@@ -6,6 +6,7 @@ import type { FileRef, LocalFile } from "../io/files.js";
 import { FileNumbers } from "./files.js";
 import { type EncodedFailure, FAILURE_KINDS, fileFailure, supervise } from "./job.js";
 import { type EncodedJob, instructionSet, loadAddon } from "./load.js";
+import { type WovenTask, weave } from "./weave.js";
 
 export interface Box {
   readonly row: number;
@@ -69,13 +70,18 @@ export interface TransferResult {
 export async function transfer(tasks: readonly Task[], options: TransferOptions): Promise<TransferResult> {
   throwIfAborted(options.signal);
   const files = new FileNumbers();
-  const { job, checksums } = encode(tasks, files, options);
+  const woven = weave(tasks);
+  const { job, checksums } = encode(woven, files, options);
   const running = loadAddon().startTransfer(job);
   const { crcs, drift, failure } = await supervise(running, options.signal, () =>
     options.onBytesWritten?.(running.bytesWritten()),
   );
-  if (failure) throw decodeFailure(failure, files.pathOf(failure.file), options);
-  return { crcs: new Map(checksums.map((range, i) => [range, present(crcs[i])])), drift };
+  if (failure) throw decodeFailure(failure, files.pathOf(failure.file), woven, options);
+  const driftOfTasks = new Float32Array(tasks.length);
+  for (const [i, { origins, replicas }] of woven.entries()) {
+    if (replicas.length > 0) driftOfTasks[present(origins[0])] = present(drift[i]);
+  }
+  return { crcs: new Map(checksums.map((range, i) => [range, present(crcs[i])])), drift: driftOfTasks };
 }
 
 const EXTENT_FIELDS = 9;
@@ -86,8 +92,14 @@ export function extentRecord(extent: Extent<FileRef>, file: number, checksum: nu
   return [row, col, rows, cols, file, offset, rowStride, colStride, checksum];
 }
 
+/** As native/addon/transfer.cc reads it. */
+function weaveRecord({ origins, sources, targets }: WovenTask, index: number): number[] {
+  if (origins.length === 1) return [];
+  return [index, origins.length, ...[...sources, ...targets].map(({ strand = -1 }) => strand + 1)];
+}
+
 function encode(
-  tasks: readonly Task[],
+  tasks: readonly WovenTask[],
   files: FileNumbers,
   options: TransferOptions,
 ): { job: EncodedJob; checksums: ByteRange[] } {
@@ -117,6 +129,7 @@ function encode(
     files: files.descriptions,
     extents,
     tasks: Float64Array.from(tasks.flatMap(taskRecord)),
+    weaves: Float64Array.from(tasks.flatMap(weaveRecord)),
     checksums: Float64Array.from(checksums.flatMap((range) => [range.offset, range.size])),
     tolerateDrift: options.tolerateDrift,
     threads: options.threads,
@@ -126,7 +139,17 @@ function encode(
   return { job, checksums };
 }
 
-function decodeFailure(failure: EncodedFailure, path: string, options: TransferOptions): Error {
+function decodeFailure(
+  failure: EncodedFailure,
+  path: string,
+  tasks: readonly WovenTask[],
+  options: TransferOptions,
+): Error {
   const kind = FAILURE_KINDS[failure.kind] === "replica" ? "replica" : "overflow";
-  return fileFailure(failure, path) ?? options.explain({ ...failure, kind });
+  const fault = (): Fault => {
+    const { origins } = present(tasks[failure.task]);
+    const task = present(origins[failure.row % origins.length]);
+    return { ...failure, kind, task, row: Math.floor(failure.row / origins.length) };
+  };
+  return fileFailure(failure, path) ?? options.explain(fault());
 }
