@@ -14,9 +14,15 @@ namespace {
 // A tile stays in a core's cache from its read to its write. One that is transposed is larger, since one of
 // its sides is read or written in short runs, and there system calls cost more than cache misses.
 constexpr size_t kTileBytes = 512 << 10;
-constexpr size_t kTransposedTileBytes = 4 << 20;
-constexpr size_t kSmallestTileBytes = 4 << 10;
-constexpr uint64_t kSideUnit = 32;
+constexpr size_t kTransposedTileBytes = 16 << 20;
+constexpr size_t kStagingBytes = 512 << 10;
+constexpr size_t kLeastThreadBytes = 3 * kPage;
+
+TileMover::Room room_within(size_t bytes) {
+  const size_t pages = std::max(bytes, kLeastThreadBytes) / kPage;
+  const size_t staging = std::min(pages / 3 * kPage, kStagingBytes);
+  return {std::min(pages * kPage - staging, kTransposedTileBytes), staging};
+}
 
 uint64_t divide_up(uint64_t a, uint64_t b) { return (a + b - 1) / b; }
 
@@ -25,35 +31,33 @@ struct TileShape {
 };
 
 // Long in the direction in which the targets are contiguous, because short writes cost more than short reads.
-TileShape tile_shape(const Job& job, const Task& task, size_t capacity) {
+TileShape tile_shape(const Job& job, const Task& task, size_t room) {
   const auto any_transposed = [&](size_t begin, size_t end) {
     return std::any_of(job.extents.begin() + begin, job.extents.begin() + end, [&](const Extent& extent) {
       return lies_across(extent, job.files) && !reads_ahead(extent, task.box, job.files);
     });
   };
   const bool transposes = any_transposed(task.first_source, task.end);
-  const size_t bytes = std::min(capacity, transposes ? kTransposedTileBytes : kTileBytes);
+  const size_t bytes =
+      std::min(room / TileMover::copies(task), transposes ? kTransposedTileBytes : kTileBytes);
   const uint64_t elements = bytes / std::max(size_of(task.from), size_of(task.to));
   const uint64_t longest = transposes ? static_cast<uint64_t>(4 * std::sqrt(elements)) : elements;
-  // The short side of a transposed tile is whole cache lines and whole squares of the transposition.
-  const auto trimmed = [&](uint64_t side) {
-    return transposes && side > kSideUnit ? side / kSideUnit * kSideUnit : side;
-  };
   const uint64_t turn = task.strands;
   if (any_transposed(task.first_target, task.end)) {
     const uint64_t rows = std::min(task.box.rows, longest) / turn * turn;
     return {rows, trimmed(elements / rows)};
   }
   const uint64_t cols = std::min({task.box.cols, longest, elements / turn});
-  return {trimmed(elements / cols / turn) * turn, cols};
+  const uint64_t turns = elements / cols / turn;
+  return {(transposes ? trimmed(turns) : turns) * turn, cols};
 }
 
 // Numbers the tiles of all tasks in one sequence.
 class Tiling {
  public:
-  Tiling(const Job& job, size_t capacity) : job_(job) {
+  Tiling(const Job& job, size_t room) : job_(job) {
     for (const Task& task : job.tasks) {
-      const TileShape shape = tile_shape(job, task, capacity);
+      const TileShape shape = tile_shape(job, task, room);
       shapes_.push_back(shape);
       starts_.push_back(size() + divide_up(task.box.rows, shape.rows) * divide_up(task.box.cols, shape.cols));
     }
@@ -100,11 +104,9 @@ class Run {
       : job_(job),
         kernels_(kernels),
         control_(control),
-        threads_(std::clamp<size_t>(job.buffer_bytes / (TileMover::kBuffers * kSmallestTileBytes), 1,
-                                    job.threads)),
-        capacity_(std::clamp(job.buffer_bytes / (TileMover::kBuffers * threads_), kSmallestTileBytes,
-                             kTransposedTileBytes)),
-        tiling_(job, capacity_),
+        threads_(std::clamp<size_t>(job.buffer_bytes / kLeastThreadBytes, 1, job.threads)),
+        room_(room_within(job.buffer_bytes / threads_)),
+        tiling_(job, room_.tiles),
         stretches_(std::clamp<uint64_t>(tiling_.size(), 1, threads_)),
         files_(job.files),
         raw_crcs_(job.checksums.size()) {
@@ -135,7 +137,7 @@ class Run {
 
  private:
   void work(size_t own) {
-    TileMover mover(job_, kernels_, files_, raw_crcs_.data(), capacity_);
+    TileMover mover(job_, kernels_, files_, raw_crcs_.data(), room_);
     for (size_t turn = 0; turn < stretches_.size(); ++turn) {
       Stretch& stretch = stretches_[(own + turn) % stretches_.size()];
       for (uint64_t index; (index = stretch.next++) < stretch.end;) {
@@ -172,7 +174,8 @@ class Run {
   const Job& job_;
   const Kernels& kernels_;
   Control& control_;
-  const size_t threads_, capacity_;
+  const size_t threads_;
+  const TileMover::Room room_;
   const Tiling tiling_;
   std::vector<Stretch> stretches_;
   FileTable files_;

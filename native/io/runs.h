@@ -14,10 +14,11 @@ struct View {
   uint8_t* data;
   Box box;
   size_t element_size;
-  size_t row_step = 1;  // More if other rows lie between its own.
+  uint64_t stride = box.cols;  // The elements from one row to the next.
 
-  size_t pitch() const { return row_step * box.cols * element_size; }
-  bool is_contiguous(const Box& part) const { return row_step == 1 && part.cols == box.cols; }
+  size_t pitch() const { return stride * element_size; }
+  bool is_contiguous(const Box& part) const { return part.cols == stride; }
+  View crop(const Box& part) const { return {at(part.row, part.col), part, element_size, stride}; }
   uint8_t* at(uint64_t row, uint64_t col) const {
     return data + (row - box.row) * pitch() + (col - box.col) * element_size;
   }

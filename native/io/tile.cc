@@ -9,8 +9,6 @@
 namespace shardsmith {
 namespace {
 
-constexpr size_t kPage = 4096;
-
 // The raw CRC of runs that come in order, counted as if zeros lay between them.
 class RunCrc {
  public:
@@ -45,19 +43,18 @@ class RunCrc {
 View seen_by(const Task& task, const Extent& extent, const View& tile) {
   if (extent.strand < 0) return tile;
   return {tile.data + extent.strand * tile.pitch(), task.seen_by(extent, tile.box), tile.element_size,
-          task.strands};
+          task.strands * tile.stride};
 }
 
 }  // namespace
 
 TileMover::TileMover(const Job& job, const Kernels& kernels, FileTable& files,
-                     std::atomic<uint32_t>* raw_crcs, size_t capacity)
-    : job_(job), kernels_(kernels), files_(files), raw_crcs_(raw_crcs) {
-  const size_t stride = (capacity + kPage - 1) / kPage * kPage;
-  memory_.reset(new uint8_t[kBuffers * stride + kPage]);
+                     std::atomic<uint32_t>* raw_crcs, Room room)
+    : job_(job), kernels_(kernels), files_(files), raw_crcs_(raw_crcs), room_(room) {
+  memory_.reset(new uint8_t[room.tiles + room.staging + kPage]);
   tile_ = memory_.get() + kPage - reinterpret_cast<uintptr_t>(memory_.get()) % kPage;
-  second_ = tile_ + stride;
-  staging_ = second_ + stride;
+  second_ = tile_ + room.tiles / 2;
+  staging_ = tile_ + room.tiles;
 }
 
 float TileMover::move(size_t task_index, const Box& tile) {
@@ -65,7 +62,7 @@ float TileMover::move(size_t task_index, const Box& tile) {
   const View view{tile_, tile, size_of(task.from)};
   for (size_t i = task.first_source; i < task.first_replica; ++i) {
     read_ahead(task, job_.extents[i], tile);
-    gather(kernels_, files_, job_.extents[i], seen_by(task, job_.extents[i], view), staging_);
+    read(job_.extents[i], seen_by(task, job_.extents[i], view));
   }
   float drift = 0;
   for (size_t i = task.first_replica; i < task.first_target; ++i) {
@@ -73,7 +70,7 @@ float TileMover::move(size_t task_index, const Box& tile) {
   }
   const View result = task.from == task.to ? view : cast(task_index, view);
   for (size_t i = task.first_target; i < task.end; ++i)
-    scatter(job_.extents[i], seen_by(task, job_.extents[i], result));
+    write(job_.extents[i], seen_by(task, job_.extents[i], result));
   return drift;
 }
 
@@ -87,12 +84,38 @@ void TileMover::read_ahead(const Task& task, const Extent& source, const Box& ti
                                               from_tile(task.box.row + task.box.rows - tile.row));
 }
 
-void TileMover::scatter(const Extent& target, const View& view) {
-  const Box part = target.box.intersect(view.box);
+// What is rearranged on its way passes through the staging buffer a few lines at a time, and so stays in the
+// cache.
+template <class Visit>
+void TileMover::for_each_piece(const Extent& extent, const View& view, Visit visit) const {
+  const Box part = extent.box.intersect(view.box);
   if (part.area() == 0) return;
+  const bool across = is_transposed(extent);
+  if (!across && view.is_contiguous(part)) return visit(view.crop(part));
+  const uint64_t elements = room_.staging / view.element_size;
+  const uint64_t length = std::min(across ? part.rows : part.cols, elements);
+  const uint64_t rows = across ? length : elements / length,
+                 cols = across ? trimmed(elements / length) : length;
+  for (uint64_t row = 0; row < part.rows; row += rows) {
+    for (uint64_t col = 0; col < part.cols; col += cols) {
+      visit(view.crop(part.intersect({part.row + row, part.col + col, rows, cols})));
+    }
+  }
+}
+
+void TileMover::read(const Extent& source, const View& view) {
+  for_each_piece(source, view, [&](const View& piece) { gather(kernels_, files_, source, piece, staging_); });
+}
+
+void TileMover::write(const Extent& target, const View& view) {
+  for_each_piece(target, view, [&](const View& piece) { scatter(target, piece); });
+}
+
+void TileMover::scatter(const Extent& target, const View& view) {
+  const Box& part = view.box;
   const Lines lines = lines_of(target, part, view.element_size);
   const size_t line_size = lines.length * view.element_size;
-  uint8_t* const corner = view.at(part.row, part.col);
+  uint8_t* const corner = view.data;
   const bool in_place = !is_transposed(target) && view.is_contiguous(part);
   uint8_t* const packed = in_place ? corner : staging_;
 
@@ -118,7 +141,7 @@ float TileMover::compare(size_t task_index, size_t replica_index, const View& vi
   const Task& task = job_.tasks[task_index];
   const Extent& replica = job_.extents[replica_index];
   const View copy{second_, replica.box.intersect(view.box), view.element_size};
-  gather(kernels_, files_, replica, copy, staging_);
+  read(replica, copy);
   const Box& part = copy.box;
   if (part.cols == view.box.cols &&
       std::memcmp(view.at(part.row, part.col), copy.data, part.area() * view.element_size) == 0) {
