@@ -1,5 +1,7 @@
 #include "io/tile.h"
 
+#include <sys/mman.h>
+
 #include <cmath>
 #include <limits>
 
@@ -55,6 +57,9 @@ TileMover::TileMover(const Job& job, const Kernels& kernels, FileTable& files,
   tile_ = memory_.get() + kPage - reinterpret_cast<uintptr_t>(memory_.get()) % kPage;
   second_ = tile_ + room.tiles / 2;
   staging_ = tile_ + room.tiles;
+#ifdef MADV_HUGEPAGE
+  madvise(tile_, room.tiles, MADV_HUGEPAGE);  // A transposition touches a page for each row. It is only a hint.
+#endif
 }
 
 float TileMover::move(size_t task_index, const Box& tile) {
