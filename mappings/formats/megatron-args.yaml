@@ -217,7 +217,7 @@ config:
     # Otherwise groups are rated by their logits, and not by their scores.
     moe_router_group_topk: moe_router_pre_softmax || moe_router_score_function == 'sigmoid'
     moe_router_load_balancing_type: "!has(it, 'sinkhorn') && !has(it, 'quantile_balancing')"
-  inert: ["*"] # Some 800 more, about data, optimizers and logging.
+  inert: ["tiktoken_*", "tokenizer_*", "*"] # Some 800 more, about data, optimizers and logging.
 
   limits:
     Megatron cannot build a top-1 router that renormalizes its weights: top_k == 1 && renormalize && router_score == 'softmax'

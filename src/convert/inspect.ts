@@ -5,7 +5,7 @@ import type { Checkpoint, LeftOut } from "../formats/format.js";
 import { loadFamilies } from "../mapping/load.js";
 import type { ModelSpec } from "../model/spec.js";
 import { INSPECT_RULES, type InspectOptions, SOURCE_RULES } from "./options.js";
-import { type CheckpointSummary, openSource, summarize } from "./source.js";
+import { type CheckpointSummary, openAsStored, summarize } from "./source.js";
 
 export interface TensorListing {
   readonly name: string;
@@ -30,7 +30,7 @@ export function inspect(source: string, options: InspectOptions = {}): Promise<I
   return coded(async () => {
     checkOptions({ SRC: source }, options, INSPECT_RULES);
     const notices: string[] = [];
-    const { checkpoint } = await openSource(source, options, notices);
+    const { checkpoint } = await openAsStored(source, options, notices);
     return {
       ok: true,
       ...summarize(checkpoint),

@@ -3,9 +3,10 @@ import { byteSize, FLOAT_TYPES, type FloatType } from "../base/dtype.js";
 import { present, ShardsmithError, throwIfAborted } from "../base/errors.js";
 import { globMatcher } from "../base/text.js";
 import type { Config } from "../base/values.js";
-import { readGivenAssets } from "../formats/assets.js";
+import { type Assets, readGivenAssets } from "../formats/assets.js";
 import type { Checkpoint, FormatName, Weight } from "../formats/format.js";
 import { detectFormat, withLora } from "../formats/index.js";
+import { withBuiltTokenizer } from "../formats/tokenizer.js";
 import { type Location, locate } from "../io/locate.js";
 import type { Layout } from "../layout/grid.js";
 import { sizeOf } from "../layout/storage.js";
@@ -19,10 +20,25 @@ export interface Source {
   readonly location: Location;
   readonly checkpoint: Checkpoint;
   readonly families: readonly Family[];
+  /** From `--assets`. */
+  readonly given: Assets | undefined;
+}
+
+/** With a tokenizer.json, wherever one can be built. */
+export async function openSource(source: string, options: SourceOptions, notices: string[]): Promise<Source> {
+  const opened = await openAsStored(source, options, notices);
+  return {
+    ...opened,
+    checkpoint: await withBuiltTokenizer(opened.checkpoint, { assets: opened.given, notices }),
+  };
 }
 
 /** Detects a source's format, reads its headers and accounts for its tensors. */
-export async function openSource(source: string, options: SourceOptions, notices: string[]): Promise<Source> {
+export async function openAsStored(
+  source: string,
+  options: SourceOptions,
+  notices: string[],
+): Promise<Source> {
   throwIfAborted(options.signal);
   const families = await loadFamilies(options.mapping);
   const family = options.family === undefined ? undefined : familyNamed(families, options.family);
@@ -57,7 +73,7 @@ export async function openSource(source: string, options: SourceOptions, notices
       notices.push(`--drop ${glob} matches nothing.`);
   }
   throwIfAborted(options.signal);
-  return { location, checkpoint, families };
+  return { location, checkpoint, families, given: assets };
 }
 
 /** Whether its FP32 values come from codes, and so say nothing of the type that the model computes in. */

@@ -11,7 +11,7 @@ import { cannotCarry } from "../formats/packer.js";
 import { type Chunk, denseStrides, extentsOf, indicesIn, sizeOf } from "../layout/storage.js";
 import { engineOptionsOf, TENSOR_RULES, type TensorOptions } from "./options.js";
 import { explainFault, floatTypeOf, type Plan, planConversion, taskFor } from "./plan.js";
-import { openSource } from "./source.js";
+import { openAsStored } from "./source.js";
 
 export interface Tensor {
   /** Its name in the target format. With per-rank files, `file` and `chunk` tell equal names apart. */
@@ -36,7 +36,7 @@ const PIECE_BYTES = 32 * 2 ** 20;
 export async function* tensors(source: string, options: TensorOptions): AsyncGenerator<Tensor> {
   const plan = await coded(async () => {
     checkOptions({ SRC: source }, options, TENSOR_RULES);
-    const opened = await openSource(source, options, []);
+    const opened = await openAsStored(source, options, []);
     if (opened.checkpoint.quantization && !options.dtype)
       throw cannotCarry("The iterator gives floats, and the source is quantized", "");
     return planConversion(opened, options, []);

@@ -10,6 +10,15 @@ import { type OutputFile, wholeFile } from "../containers/output.js";
 import { type LocalFile, readText } from "../io/files.js";
 import type { Entry, Folder } from "../io/folder.js";
 import type { Location } from "../io/locate.js";
+import {
+  ADDED_TOKENS_FILE,
+  isIngredient,
+  otherHalf,
+  SETTINGS_FILE,
+  SPECIAL_TOKENS_FILE,
+  TOKENIZER_FILE,
+  travellingName,
+} from "./tokenizers/files.js";
 
 /** By name within a Hugging Face folder. Text or bytes are content that replaces the file's. */
 export type Assets = ReadonlyMap<string, LocalFile | string | Uint8Array>;
@@ -28,8 +37,13 @@ const NOT_ASSET =
   /^\.|\.index\.json$|^(latest_checkpointed_iteration\.txt|megatron_flags\.txt|metadata\.json)$/;
 const ASSET_SUBFOLDER = "additional_chat_templates";
 const MAX_ASSET_BYTES = 128 << 20;
-const VOCABULARY =
-  /^(tokenizer\.json|vocab\.(json|txt)|merges\.txt|tekken\.json|.*\.model(\.v\d+)?|.*\.tiktoken)$/;
+
+const isVocabulary = (name: string): boolean =>
+  isIngredient(name) || [TOKENIZER_FILE, "vocab.txt", "tekken.json"].includes(name);
+
+export const isTokenizerFile = (name: string): boolean =>
+  isVocabulary(name) ||
+  [SETTINGS_FILE, SPECIAL_TOKENS_FILE, ADDED_TOKENS_FILE, "chat_template.jinja"].includes(name);
 
 export function isAsset({ name, isFolder, size }: Entry): boolean {
   const base = posix.basename(name);
@@ -38,21 +52,33 @@ export function isAsset({ name, isFolder, size }: Entry): boolean {
     : ASSET.test(base) && !NOT_ASSET.test(base) && size <= MAX_ASSET_BYTES;
 }
 
-export async function readAssets(folder: Folder, directory = ""): Promise<Assets> {
-  const top = (await folder.list(directory)).filter(isAsset);
+export async function readAssets(
+  folder: Folder,
+  directory = "",
+  isWanted: (name: string) => boolean = () => true,
+): Promise<Assets> {
+  const top = (await folder.list(directory)).filter(
+    (entry) => isAsset(entry) && isWanted(posix.basename(entry.name)),
+  );
   const nested = await Promise.all(top.map((entry) => (entry.isFolder ? folder.list(entry.name) : [entry])));
   const entries = nested.flat().filter((entry) => !entry.isFolder && isAsset(entry));
   const skip = directory === "" ? 0 : directory.length + 1;
   return new Map(
-    await mapConcurrently(entries, async ({ name }) => [name.slice(skip), await folder.file(name)] as const),
+    await mapConcurrently(entries, async ({ name }) => {
+      const [key, file] = [name.slice(skip), await folder.file(name)];
+      return [key === TOKENIZER_FILE ? await travellingName(key, file) : key, file] as const;
+    }),
   );
 }
 
-/** What `--assets` names: a folder, a Hub repository, a checkpoint with its `hf/`, or one file. */
+/** What `--assets` names: a folder, a Hub repository, a checkpoint with its `hf/`, or one file with its other half. */
 export async function readGivenAssets({ folder, file }: Location): Promise<Assets> {
   if (file !== undefined) {
     const found = await folder.file(file);
-    if (found.size <= MAX_ASSET_BYTES) return new Map([[file, found]]);
+    if (found.size <= MAX_ASSET_BYTES) {
+      const half = await readAssets(folder, "", (name) => name === otherHalf(file));
+      return new Map([...half, [await travellingName(file, found), found]]);
+    }
     throw new ShardsmithError(
       "bad-option",
       `--assets takes configs and tokenizers, and ${file} is too large for one.`,
@@ -72,14 +98,14 @@ async function hasTransformersConfig(folder: Folder): Promise<boolean> {
 }
 
 export function hasTokenizer(assets: Assets): boolean {
-  return [...assets.keys()].some((name) => VOCABULARY.test(name));
+  return [...assets.keys()].some(isVocabulary);
 }
 
 /** A given vocabulary replaces every file of the old one, since a loader would prefer some of them. */
 export function mergeAssets(own: Assets, given: Assets | undefined): Assets {
   if (!given) return own;
   const isStale = (name: string): boolean =>
-    hasTokenizer(given) && (VOCABULARY.test(name) || name === "added_tokens.json");
+    hasTokenizer(given) && (isVocabulary(name) || name === ADDED_TOKENS_FILE);
   return new Map([...[...own].filter(([name]) => !isStale(name)), ...given]);
 }
 
@@ -93,20 +119,25 @@ export async function assetJson(assets: Assets, name: string): Promise<Config | 
   return text === undefined ? undefined : parseJsonObject(text, name);
 }
 
+/** The special tokens are in either file, or in both. */
+export async function tokenizerSettings(assets: Assets): Promise<Config> {
+  return { ...(await assetJson(assets, SPECIAL_TOKENS_FILE)), ...(await assetJson(assets, SETTINGS_FILE)) };
+}
+
 /** One more than the highest token id, where the tokenizer's JSON files tell. */
 export async function tokenizerSize(assets: Assets): Promise<number | undefined> {
-  const tokenizer = await assetJson(assets, "tokenizer.json");
+  const tokenizer = await assetJson(assets, TOKENIZER_FILE);
   const vocabulary = isConfig(tokenizer?.model)
     ? tokenizer.model.vocab
     : await assetJson(assets, "vocab.json");
   if (!Array.isArray(vocabulary) && !isConfig(vocabulary)) return undefined;
-  const decoder = (await assetJson(assets, "tokenizer_config.json"))?.added_tokens_decoder;
+  const decoder = (await assetJson(assets, SETTINGS_FILE))?.added_tokens_decoder;
   const ids = [
     ...(Array.isArray(vocabulary) ? [vocabulary.length - 1] : Object.values(vocabulary)),
     ...(Array.isArray(tokenizer?.added_tokens)
       ? tokenizer.added_tokens.filter(isConfig).map(({ id }) => id)
       : []),
-    ...Object.values((await assetJson(assets, "added_tokens.json")) ?? {}),
+    ...Object.values((await assetJson(assets, ADDED_TOKENS_FILE)) ?? {}),
     ...Object.keys(isConfig(decoder) ? decoder : {}).map(Number),
   ];
   return ids.filter(isCount).reduce((size, id) => Math.max(size, id + 1), 0);

@@ -21,6 +21,7 @@ import type { PackedSlot } from "../quant/pack.js";
 import type { Adapter } from "../runtime/adapter.js";
 import type { Graph } from "../runtime/graph.js";
 import type { Assets } from "./assets.js";
+import type { TokenizerRun } from "./tokenizers/run.js";
 
 export const FORMAT_NAMES = ["hf", "megatron", "megatron-torch", "trtllm", "onnx"] as const;
 export type FormatName = (typeof FORMAT_NAMES)[number];
@@ -88,6 +89,7 @@ export interface Checkpoint {
   readonly parts: readonly StoredPart[];
   readonly weights: ReadonlyMap<LogicalTensor, Weight>;
   readonly assets: Assets;
+  readonly tokenizerRun?: TokenizerRun | undefined;
   readonly leftOut: readonly LeftOut[];
   /** Files that it reads besides those of `folder`. */
   readonly otherInputs?: readonly string[] | undefined;

@@ -15,6 +15,7 @@ import {
 import type { Family } from "../mapping/load.js";
 import { type Assets, assetFiles, assetJson, CONFIG_FILE, mergeAssets, readAssets } from "./assets.js";
 import type { QuantizationFiles, ReadRequest, WriteRequest } from "./format.js";
+import { tokenizerKeys } from "./tokenizer.js";
 
 export const [MODELOPT_FILE, GPTQ_FILE, AWQ_FILE] = [
   "hf_quant_config.json",
@@ -103,6 +104,7 @@ export async function configAndAssets(
 ): Promise<OutputFile[]> {
   const { quantization_config, ...stored } = textConfig((await assetJson(source.assets, CONFIG_FILE)) ?? {});
   const config = {
+    ...(await tokenizerKeys(source.assets, source.model.spec.vocab)),
     ...huggingFaceConfig(family, source.model.spec, mainDtype, stored),
     quantization_config: quantization?.inline,
   };

@@ -4,24 +4,25 @@ import type { Config } from "../../base/values.js";
 import { obstacles, requireSpec, writeConfig } from "../../mapping/config.js";
 import type { Family } from "../../mapping/load.js";
 import type { ModelSpec } from "../../model/spec.js";
-import { type Assets, CONFIG_FILE } from "../assets.js";
+import { CONFIG_FILE } from "../assets.js";
 import { chooseFamily, type Declared, readDeclared, reportConflicts } from "../declared.js";
 import type { ReadRequest } from "../format.js";
 import type { StoredArgs } from "./args.js";
+import type { SmallFiles } from "./tokenizer.js";
 import { realVocabulary } from "./vocabulary.js";
 
 /** `args` has `--set` applied. `rows` is the stored height of the embedding. */
 export async function settleArchitecture(
   args: StoredArgs,
   rows: number,
-  assets: Assets,
+  small: SmallFiles,
   request: ReadRequest,
 ): Promise<{ spec: ModelSpec; family: Family | undefined; mayBePadded: boolean }> {
   const { overrides, notices } = request;
-  const declared = await readDeclared(assets, request);
+  const declared = await readDeclared(small.assets, request);
   const values = completed(args, declared, notices);
-  const evidence = { args: values, rows, assets, configured: declared.vocab, assetsAreOwn: !request.assets };
-  const known = overrides.vocab_size ?? (await realVocabulary(evidence, notices));
+  const evidence = { ...small, args: values, rows, configured: declared.vocab };
+  const known = overrides.vocab_size ?? (await realVocabulary(evidence, request));
   const vocab_size = known ?? rows;
   const spec = requireSpec(args.rules, { ...values, vocab_size }, args.label, notices);
   if (spec.vocab > rows) {

@@ -13,6 +13,8 @@ export interface StoredArgs {
   readonly values: Config;
   readonly rules: ConfigRules;
   readonly label: string;
+  /** A run_config.yaml keeps these apart from the model's. */
+  readonly tokenizer?: Config | undefined;
 }
 
 export const RUN_CONFIG = "run_config.yaml";
@@ -22,8 +24,10 @@ export async function readArgs({ folder, directory }: IterationFolder, common: P
   const args = fieldsOf(fieldsOf(common).get("args"));
   const runConfig = posix.join(directory, RUN_CONFIG);
   if (args.size === 0 && (await folder.has(runConfig))) {
-    const values = await parseRunConfig(await readText(await folder.file(runConfig)), runConfig);
-    return { values, rules: (await builtInMapping("megatron-bridge")).config, label: RUN_CONFIG };
+    const text = await readText(await folder.file(runConfig));
+    const [values, document] = [await parseRunConfig(text, runConfig), await parseYaml(text, runConfig)];
+    const tokenizer = isConfig(document) && isConfig(document.tokenizer) ? document.tokenizer : undefined;
+    return { values, tokenizer, rules: (await builtInMapping("megatron-bridge")).config, label: RUN_CONFIG };
   }
   const values = Object.fromEntries([...args].map(([key, value]) => [String(key), plainValue(value)]));
   return { values, rules: (await builtInMapping("megatron-args")).config, label: "the checkpoint's args" };

@@ -6,7 +6,7 @@ import { UNSHARDED } from "../../layout/grid.js";
 import { applyOverrides, keysOf, messagesFor, originOf, resolveAliases } from "../../mapping/config.js";
 import { LogicalModel } from "../../model/roles.js";
 import { cannotRun } from "../../runtime/native-ops.js";
-import { ASSET_FOLDER, type Assets, mergeAssets, readAssets } from "../assets.js";
+import { ASSET_FOLDER, mergeAssets } from "../assets.js";
 import type { Checkpoint, ReadRequest } from "../format.js";
 import { Ledger } from "../ledger.js";
 import { withStoredMtp } from "../mtp.js";
@@ -18,11 +18,12 @@ import { capacityBinsIn } from "./capacity-bins.js";
 import { deviationsOf } from "./deviations.js";
 import { isPreCore, mappingFor, preCoreArgs, respelled } from "./dialect.js";
 import { findIteration, type IterationFolder, isNemoArchive } from "./directory.js";
-import { nemoAssets, readNemoConfig } from "./nemo.js";
+import { readNemoConfig } from "./nemo.js";
 import { rangesIn } from "./ranges.js";
 import { openDistStorage } from "./read-dist.js";
 import { openRankStorage } from "./read-ranks.js";
 import type { MegatronStorage } from "./storage.js";
+import { findAssets } from "./tokenizer.js";
 
 export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
   const { location, notices } = request;
@@ -36,7 +37,7 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
   const dist = await isChunked(place);
   const storage = await (dist ? openDistStorage(place) : openRankStorage(place));
 
-  const { rules, label, values: saved } = await describe(place, storage, notices);
+  const { rules, label, values: saved, tokenizer } = await describe(place, storage, notices);
   const values = resolveAliases(rules, applyOverrides(rules, saved, request.overrides, label));
   const mapping = await mappingFor(storage.names);
   const ledger = new Ledger(mapping.leaveOut, request.isDropped);
@@ -45,12 +46,17 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
   }
   const stored = await storage.open(values, ledger);
 
-  const assets = mergeAssets(await ownAssets(place), request.assets);
+  const { assets, tokenizerRun } = await findAssets(place, { ...values, ...tokenizer }, request);
   const {
     spec: stated,
     family,
     mayBePadded,
-  } = await settleArchitecture({ values, rules, label }, stored.vocabularyRows, assets, request);
+  } = await settleArchitecture(
+    { values, rules, label },
+    stored.vocabularyRows,
+    { assets, tokenizerRun },
+    request,
+  );
   notices.push(...messagesFor(rules.notices, stated));
   const { spec, parts } = withStoredMtp(stated, mapping.tensors, stored.parts(stated), request);
   const model = new LogicalModel(spec);
@@ -69,6 +75,7 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
     model,
     family,
     assets: mergeAssets(assets, capacityBins),
+    tokenizerRun,
     parts,
     ...accounted,
     originOf: (field) => originOf(rules, field),
@@ -102,13 +109,4 @@ async function describe(
   const own = await readArgs(place, common);
   const nemo = statesArchitecture(own.values) ? undefined : await readNemoConfig(place.folder);
   return nemo ?? (isPreCore(names) ? preCoreArgs(own, common, names, notices) : own);
-}
-
-/** Ours lie in `hf/`. Megatron itself may save the tokenizer with each iteration, and NeMo does. */
-async function ownAssets({ folder, directory }: IterationFolder): Promise<Assets> {
-  const saved = mergeAssets(
-    await nemoAssets(folder),
-    await readAssets(folder, posix.join(directory, "tokenizer")),
-  );
-  return mergeAssets(await readAssets(folder, ASSET_FOLDER), saved);
 }

@@ -1,29 +1,30 @@
 // How many of the embedding's rows are real tokens. Cutting one would be silent, so every doubt keeps rows.
 import { roundUp } from "../../base/collections.js";
 import { type Config, isCount } from "../../base/values.js";
-import { type Assets, tokenizerSize } from "../assets.js";
+import type { ReadRequest } from "../format.js";
+import { measureTokenizer, type TokenizerSize } from "../tokenizer.js";
+import type { SmallFiles } from "./tokenizer.js";
 
-export interface VocabularyEvidence {
+export interface VocabularyEvidence extends SmallFiles {
   readonly args: Config;
   /** The rows that are stored, padding included. */
   readonly rows: number;
-  readonly assets: Assets;
   /** The size in the assets' config. */
   readonly configured: number | undefined;
-  /** Whether the assets are those that the checkpoint was written with. */
-  readonly assetsAreOwn: boolean;
 }
 
 /** Undefined if nothing tells. */
 export async function realVocabulary(
   evidence: VocabularyEvidence,
-  notices: string[],
+  request: ReadRequest,
 ): Promise<number | undefined> {
-  const { args, rows, assets, configured } = evidence;
+  const { args, rows, assets, tokenizerRun, configured } = evidence;
+  const { notices } = request;
   const stated = isCount(args.vocab_size) && args.vocab_size > 0 ? args.vocab_size : undefined;
-  if (stated !== undefined && stated === configured && evidence.assetsAreOwn) return stated;
+  if (stated !== undefined && stated === configured && !request.assets) return stated;
 
-  const tokens = await tokenizerSize(assets);
+  const measured = await measureTokenizer(assets, tokenizerRun, request);
+  const tokens = measured?.certain;
   if (tokens !== undefined && tokens > rows) {
     notices.push(
       `The tokenizer has ${tokens} tokens, but the embedding has only ${rows} rows. Is it this model's?`,
@@ -33,7 +34,8 @@ export async function realVocabulary(
   // With a real tokenizer Megatron sizes the embedding from that, whatever `vocab_size` says.
   const isBinding = typeof args.tokenizer_type !== "string" || args.tokenizer_type.startsWith("Null");
   const claimed = isBinding ? (stated ?? fitting(configured)) : fitting(configured);
-  if (claimed === undefined && fitting(tokens) === undefined) {
+  const bound = claimed === undefined && measured ? rowsOfTokenizer(measured, args, rows) : tokens;
+  if (claimed === undefined && fitting(bound) === undefined) {
     if (stated !== rows) {
       notices.push(
         `The true size of the vocabulary is unknown, so all ${rows} rows are kept, padding included. ` +
@@ -42,7 +44,7 @@ export async function realVocabulary(
     }
     return undefined;
   }
-  const size = Math.max(claimed ?? fitting(stated) ?? 0, fitting(tokens) ?? 0);
+  const size = Math.max(claimed ?? fitting(stated) ?? 0, fitting(bound) ?? 0);
   if (claimed !== undefined && size > claimed) {
     notices.push(
       `The tokenizer has ${size} tokens, more than vocab_size ${claimed}, so ${size} rows are kept.`,
@@ -57,7 +59,17 @@ export async function realVocabulary(
   return size;
 }
 
+/** Special tokens that are only assumed keep their rows. If padding does not explain the rest, there may be more. */
+function rowsOfTokenizer({ certain, likely }: TokenizerSize, args: Config, rows: number): number | undefined {
+  if (likely === certain || certain > rows) return certain;
+  return roundUp(likely, paddingMultiple(args)) < rows ? undefined : Math.min(likely, rows);
+}
+
+function paddingMultiple(args: Config): number {
+  return Number(args.make_vocab_size_divisible_by) * Number(args.tensor_model_parallel_size);
+}
+
 function paddingImpliesOneMore(args: Config, size: number, rows: number): boolean {
-  const multiple = Number(args.make_vocab_size_divisible_by) * Number(args.tensor_model_parallel_size);
+  const multiple = paddingMultiple(args);
   return roundUp(size, multiple) < rows && roundUp(size + 1, multiple) === rows;
 }
