@@ -163,6 +163,19 @@ describe("Megatron-Bridge", () => {
     expect(bitsOf((await converted(path, { to: "hf" })).path)).toEqual(bitsOf(source));
   });
 
+  test("its tokenizer map names the file and its type", async () => {
+    const { path } = await bridgeCheckpoint(builder);
+    const tokenizer = {
+      tokenizer_type: "GPT2BPETokenizer",
+      vocab_file: "/data/v.json",
+      merge_file: "/data/m.txt",
+    };
+    writeFileSync(join(path, "release/run_config.yaml"), stringify({ tokenizer }), { flag: "a" });
+    writeFileSync(join(path, "v.json"), JSON.stringify({ a: 0, aa: 1 }));
+    writeFileSync(join(path, "m.txt"), "a a");
+    expect((await converted(path, { to: "hf" })).said).toContain("is built from vocab.json and merges.txt");
+  });
+
   test("an activation that no spec has is refused", async () => {
     const { path } = await bridgeCheckpoint(provider("megatron.core.activations.squared_relu"));
     expect(await refused("bad-config", path)).toContain("squared_relu");

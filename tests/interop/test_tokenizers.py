@@ -247,6 +247,8 @@ def test_a_tiktoken_file_is_llama_3s(assert_ids, tmp_path):
     generated = shardsmith("generate", run, "--prompt", "the fox", "--max-new-tokens", 2)
     assert generated["promptTokens"] == [600, *real.encode("the fox")]
     shardsmith("verify", run, tmp_path / "output", "--prompt", "the fox")
+    (tmp_path / "corpus.txt").write_text("\n".join(SAMPLES))
+    convert(run, tmp_path / "fp8", "hf", "--quantize", "fp8", "--calibrate", tmp_path / "corpus.txt")
 
 
 @pytest.mark.parametrize("name", ["cl100k", "o200k"])
