@@ -20,7 +20,7 @@ tensors:
     - <<: &qkv { parts: [attention.q, attention.k, attention.v], split: { axis: out, over: tp } }
       groups: kv_heads
       only: checkpoint_version >= 2
-    - { <<: *qkv, groups: heads * head_dim, only: checkpoint_version == 1 }
+    - { <<: *qkv, interleave: true, only: checkpoint_version == 1 }
     - { <<: *qkv, split: { axis: out, over: tp, each_part: true }, only: checkpoint_version == 0 }
   language_model.encoder.layers.{l}.self_attention.dense:
     &out { parts: [attention.out], split: { axis: in, over: tp } }
