@@ -3,13 +3,16 @@ extends: megatron-bridge
 
 config:
   keys:
-    normalization: { field: norm, values: { rmsnorm: rms, layernorm: layer, RMSNorm: rms, LayerNorm: layer } }
+    normalization:
+      field: norm
+      values: { rmsnorm: rms, layernorm: layer, layernorm1p: layer, RMSNorm: rms, LayerNorm: layer }
   aliases:
     add_bias_linear: [bias]
     add_qkv_bias: [qkv_bias]
     rotary_percent: [rotary_percentage]
     seq_length: [encoder_seq_length]
   read:
+    zero_centred: normalization == 'layernorm1p' || layernorm_zero_centered_gamma
     gated: has(['swiglu', 'fast-swiglu'], activation)
     activation: >-
       has(['swiglu', 'fast-swiglu'], activation) ? 'silu' : activation != 'gelu' ? activation

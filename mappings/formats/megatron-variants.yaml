@@ -2,6 +2,12 @@
 # Variable: moe_permuted_weights.
 extends: megatron
 
+mtp_names:
+  replace: decoder.layers.{l}.
+  with:
+    mtp.layers.{m}.mtp_model_layer.: true
+    mtp.layers.{m}.transformer_layer.: true
+
 tensors:
   # fsdp_dtensor holds whole tensors under the modules' own paths, with gate and up apart.
   decoder.layers.{l}.mlp.experts.linear_fc1.{p}{e}_w: { parts: [experts.gate], when: false }

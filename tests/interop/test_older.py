@@ -1,6 +1,7 @@
 """Pre-Core Megatron, NeMo, fsdp_dtensor and Intel Gaudi's fork. Each holds a fixture's weights, so it must
 convert to that fixture bit for bit, and give transformers' logits as it is stored."""
 
+import json
 import re
 import shutil
 
@@ -8,6 +9,7 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 import yaml
+from safetensors.torch import load_file, save_file
 
 from support import fixture_logits, fixture_model, older
 from support.cli import convert, shardsmith
@@ -237,6 +239,8 @@ def test_nemo1_ranks(tmp_path, family, tp, pp, folder, legacy):
     sizes = dict(tensor_model_parallel_size=tp, pipeline_model_parallel_size=pp, megatron_legacy=legacy)
     (source / "model_config.yaml").write_text(yaml.dump(NEMO_1[family] | sizes))
     assert_is_fixture(source, family, *VOCABULARY)
+    if legacy:
+        assert shardsmith("inspect", source, "--set", "normalization=layernorm1p")["model"]["zero_centred"]
 
 
 def test_nemo_archive(tmp_path):
@@ -252,20 +256,54 @@ def test_wrapped_names_in_rank_files(tmp_path):
     assert_is_fixture(source, "llama")
 
 
+def as_fsdp(state):
+    split = {}
+    for name, tensor in renamed(state, {"^": "module."}).items():
+        halves = zip((f"{name}_w", f"{name}_v"), tensor.chunk(2), strict=False)
+        split |= dict(halves) if re.search(r"linear_fc1\.(weight|bias)", name) else {name: tensor}
+    return split
+
+
 GROUPED = {r"local_experts\.(\d+)\.(.*)": r"\2\1"}
 
 
 @pytest.mark.parametrize(("family", "names"), [("llama", {}), ("mixtral", {}), ("mixtral", GROUPED)])
 def test_fsdp_dtensor(tmp_path, family, names):
-    state = {}
-    for name, tensor in renamed(core_state(family), names | {"^": "module."}).items():
-        halves = zip((f"{name}_w", f"{name}_v"), tensor.chunk(2), strict=True)
-        state |= dict(halves) if "linear_fc1" in name else {name: tensor}
+    state = as_fsdp(renamed(core_state(family), names))
     optimizer = {"state": {"module.output_layer.weight": {"exp_avg": torch.zeros(3)}}}
     common = dict(args=args_of(family), checkpoint_version=3.0, iteration=5, optimizer=optimizer)
     older.save_dtensors(older.iteration_folder(tmp_path / "fsdp"), state, common)
     _, report = assert_is_fixture(tmp_path / "fsdp", family)
     assert [entry["kind"] for entry in report["leftOut"]] == ["optimizer state"]
+
+
+@pytest.mark.parametrize("family", ["deepseek_v3", "gpt_oss"])
+def test_fsdp_dtensor_with_shared_experts_mtp_and_biases(tmp_path, family):
+    original = shutil.copytree(fixture_model(family), tmp_path / "original")
+    if family == "deepseek_v3":
+        add_mtp_layer(original)
+    ranks = convert(original, tmp_path / "ranks", "megatron-torch")
+    saved = torch.load(ranks / "release/mp_rank_00/model_optim_rng.pt", weights_only=False)
+    state = as_fsdp({name: tensor for name, tensor in saved["model"].items() if tensor is not None})
+    dcp.save({"args": saved["args"], "model": state}, checkpoint_id=tmp_path / "fsdp", no_dist=True)
+    shutil.copytree(ranks / "hf", tmp_path / "fsdp/hf")
+    target = convert(tmp_path / "fsdp", tmp_path / "hf", "hf")
+    assert_same_weights(target, original)
+    shardsmith("verify", tmp_path / "fsdp", target, "--reference", fixture_logits(family))
+
+
+def add_mtp_layer(folder):
+    tensors = load_file(folder / "model.safetensors")
+    count = json.loads((folder / "config.json").read_text())["num_hidden_layers"]
+    last, norm = f"model.layers.{count - 1}.", tensors["model.norm.weight"]
+    layer = {name.removeprefix(last): -tensor for name, tensor in tensors.items() if name.startswith(last)}
+    layer |= {f"{name}.weight": norm + i for i, name in enumerate(("enorm", "hnorm", "shared_head.norm"))}
+    layer |= {
+        "eh_proj.weight": torch.outer(norm, norm.repeat(2)),
+        "embed_tokens.weight": tensors["model.embed_tokens.weight"].clone(),
+        "shared_head.head.weight": tensors["lm_head.weight"].clone(),
+    }
+    save_file(tensors | renamed(layer, {"^": f"model.layers.{count}."}), folder / "model.safetensors")
 
 
 def test_torch_dcp(tmp_path):

@@ -58,10 +58,11 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
     request,
   );
   notices.push(...messagesFor(rules.notices, stated));
-  const { spec, parts } = withStoredMtp(stated, mapping.tensors, stored.parts(stated), request);
-  const model = new LogicalModel(spec);
-  const names = unique(parts.flatMap(({ tensors }) => tensors.map(({ name }) => name)));
+  const allParts = stored.parts(stated);
+  const names = unique(allParts.flatMap(({ tensors }) => tensors.map(({ name }) => name)));
   const tensorRules = respelled(mapping.tensors, names);
+  const { spec, parts } = withStoredMtp(stated, tensorRules, allParts, request);
+  const model = new LogicalModel(spec);
   for (const part of parts) ledger.addPart(tensorRules, model, part);
   const accounted = ledger.close(model, location.folder.label);
   const capacityBins = await capacityBinsIn(parts, stored.layout, request.isDropped);
