@@ -166,7 +166,7 @@ describe("refusals", () => {
       { rope_type: "llama3", ...LLAMA3, high_freq_factor: 8 },
       /rope_high_frequency_factor.* is 8, but would become 4/,
     ],
-    [{ rope_type: "longrope", factor: 2 }, /longrope/],
+    [{ rope_type: "proportional", factor: 2 }, /proportional/],
     [{ factor: 2 }, /rope_scaling should be one of/],
   ])("Megatron has no RoPE scaling like %j", async (scaling, message) => {
     expect(await refused("bad-config", withScaling(scaling), { to: "megatron" })).toMatch(message);

@@ -5,7 +5,7 @@ import { generate, verify } from "../src/index.js";
 import { DEVICES, SHIM } from "./support/devices.js";
 import { fixture } from "./support/files.js";
 import { cli, converted } from "./support/run.js";
-import { FAMILIES, logitsOf, rejected } from "./support/verify.js";
+import { FAMILIES, logitsOf, NEWER_FAMILIES, rejected } from "./support/verify.js";
 
 const LLAMA = fixture("hf/llama");
 const use = (env: object) => Object.entries(env).map(([name, value]) => vi.stubEnv(name, value));
@@ -25,7 +25,7 @@ describe.each(DEVICES)("$name", ({ name, device, env }) => {
     });
   }
 
-  test.each(FAMILIES)("runs %s", async (family) => {
+  test.each([...FAMILIES, ...NEWER_FAMILIES])("runs %s", async (family) => {
     use(env);
     const result = await verify(fixture(`hf/${family}`), undefined, { reference: logitsOf(family), device });
     expect([result.ok, result.device]).toEqual([true, { kind: device, name }]);

@@ -10,10 +10,6 @@ import { bitsOf } from "./support/hf.js";
 import { commonFile, editArgs, editTorch, rankFile, saveTorch } from "./support/megatron.js";
 import { converted, refused } from "./support/run.js";
 
-const UNSUPPORTED = {
-  deepseek_v3: "multi_latent_attention",
-  qwen2_moe: "moe_shared_expert_intermediate_size",
-};
 const CASES = readdirSync(fixture("megatron")).map((name) => ({
   name,
   ...readJson(fixture(`megatron/${name}/case.json`)),
@@ -21,26 +17,16 @@ const CASES = readdirSync(fixture("megatron")).map((name) => ({
 const hfOf = async (name: string, options = {}) =>
   (await converted(fixture(`megatron/${name}`), { to: "hf", ...options })).path;
 
-test.each(CASES.filter(({ family }) => !(family in UNSUPPORTED)))(
-  "$name is read with no other input",
-  async (known) => {
-    const { path, source, said } = await converted(fixture(`megatron/${known.name}`), { to: "hf" });
-    expect(source).toMatchObject({
-      family: known.family,
-      layout: { tp: known.tp, pp: known.pp, ep: known.ep, vpp: known.vpp ?? 1 },
-    });
-    expect(said).toContain(`of the family ${known.family}`);
-    expect(said).toContain("no tokenizer");
-    expect(readJson(path, "config.json").vocab_size).toBe(known.architecture.vocab_size);
-  },
-);
-
-test.each(CASES.filter(({ family }) => family in UNSUPPORTED))(
-  "$name is refused by its feature",
-  async ({ name, family }) => {
-    expect(await refused("bad-config", fixture(`megatron/${name}`))).toContain(UNSUPPORTED[family]);
-  },
-);
+test.each(CASES)("$name is read with no other input", async (known) => {
+  const { path, source, said } = await converted(fixture(`megatron/${known.name}`), { to: "hf" });
+  expect(source).toMatchObject({
+    family: known.family,
+    layout: { tp: known.tp, pp: known.pp, ep: known.ep, vpp: known.vpp ?? 1 },
+  });
+  expect(said).toContain(`of the family ${known.family}`);
+  expect(said).toContain("no tokenizer");
+  expect(readJson(path, "config.json").vocab_size).toBe(known.architecture.vocab_size);
+});
 
 // The script that made the cases seeds each tensor by its key, so no layout, version or naming changes the model.
 test.each([

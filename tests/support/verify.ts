@@ -6,6 +6,15 @@ import { fixture, scratch } from "./files.js";
 import { floatsOf, type Raw, rawOf, readSafetensorsFile, type Tensors, writeSafetensorsFile } from "./hf.js";
 
 export const FAMILIES = ["gpt2", "llama", "mistral", "mixtral", "qwen2", "qwen3", "qwen3_moe"];
+export const NEWER_FAMILIES = [
+  "deepseek_v3",
+  "gemma3_text",
+  "glm4_moe",
+  "gpt_oss",
+  "olmoe",
+  "phi3",
+  "qwen2_moe",
+];
 export const logitsOf = (family: string) => fixture(`logits/${family}.safetensors`);
 
 export function swap(tensors: Record<string, unknown>, a: string, b: string) {
