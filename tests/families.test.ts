@@ -6,7 +6,7 @@ import { inspect, verify } from "../src/index.js";
 import { fixture, readJson } from "./support/files.js";
 import { bitsOf, floatsOf, variantOf, weightsOf } from "./support/hf.js";
 import { converted, refused } from "./support/run.js";
-import { logitsOf, NEWER_FAMILIES, remade } from "./support/verify.js";
+import { logitsOf, NEWER_FAMILIES, rejected, remade } from "./support/verify.js";
 
 const WITH_MTP = ["deepseek_v3_mtp", "glm4_moe_mtp"];
 
@@ -39,7 +39,11 @@ describe("multi-token prediction", () => {
   });
 
   test("that is there in part is refused", async () => {
-    const source = variantOf(MTP, {}, (tensors) => delete tensors["model.layers.4.eh_proj.weight"]);
+    const source = variantOf(
+      "deepseek_v3_mtp",
+      {},
+      (tensors) => delete tensors["model.layers.4.eh_proj.weight"],
+    );
     expect(await refused("tensor-mismatch", source)).toContain("model.layers.4.eh_proj.weight is missing");
   });
 
@@ -56,29 +60,30 @@ describe("multi-token prediction", () => {
 
   test("needs no copies of the embedding and the head, but those that it has must agree", async () => {
     const name = "model.layers.4.shared_head.head.weight";
-    const lacking = variantOf(MTP, {}, (tensors) => delete tensors[name]);
+    const lacking = variantOf("deepseek_v3_mtp", {}, (tensors) => delete tensors[name]);
     expect(bitsOf((await converted(lacking, { to: "hf" })).path)).toEqual(bitsOf(fixture(MTP)));
-    const differing = variantOf(MTP, {}, (tensors) => {
+    const differing = variantOf("deepseek_v3_mtp", {}, (tensors) => {
       tensors[name] = remade(tensors[name], (old, i) => -old[i]);
     });
     expect(await refused("replicas-differ", differing)).toContain(name);
   });
 
-  test("is run by verify, and its loss is a difference", async () => {
+  test("is run by verify, and a model that lost it does not pass", async () => {
     const name = "model.layers.4.eh_proj.weight";
-    const wrong = variantOf(MTP, {}, (tensors) => {
+    const wrong = variantOf("deepseek_v3_mtp", {}, (tensors) => {
       tensors[name] = remade(tensors[name], (old, i) => old[i ^ 32]);
     });
     const { execution } = await verify(fixture(MTP), wrong, { tokens: 8 });
     expect(execution?.steps.filter(({ ok }) => !ok)).toMatchObject([{ layer: 4, op: "mtp.projection" }]);
-    const lost = await verify(fixture(MTP), fixture("hf/deepseek_v3"), { tokens: 8 });
-    expect(lost.config?.differences).toMatchObject([{ field: "mtp_layers", fails: true }]);
+    expect(await rejected("incomparable", verify(fixture(MTP), fixture("hf/deepseek_v3")))).toContain(
+      "mtp_layers",
+    );
   });
 });
 
 test("router biases of 7.000 and 7.004 stay FP32 and distinct under --dtype bf16", async () => {
   const name = "model.layers.1.mlp.gate.e_score_correction_bias";
-  const source = variantOf("hf/glm4_moe", {}, (tensors) => {
+  const source = variantOf("glm4_moe", {}, (tensors) => {
     tensors[name] = remade(tensors[name], (_, i) => 7 + 0.004 * i);
   });
   const { path, ok } = await converted(source, { to: "megatron", dtype: "bf16", verify: true });
@@ -88,7 +93,7 @@ test("router biases of 7.000 and 7.004 stay FP32 and distinct under --dtype bf16
 });
 
 test("a zero-centred norm keeps its form in Megatron, where 1.001 would round to 1", async () => {
-  const source = variantOf("hf/gemma3_text", {}, (tensors) => {
+  const source = variantOf("gemma3_text", {}, (tensors) => {
     tensors["model.norm.weight"] = remade(tensors["model.norm.weight"], () => 2 ** -10);
   });
   const { path } = await converted(source, { to: "megatron", dtype: "bf16" });
@@ -102,7 +107,7 @@ test.each([
   ["gemma3_text", {}, "second RoPE base"],
   ["deepseek_v3", { num_experts_per_tok: 2 }, "rating of groups"],
 ])("what stock Megatron lacks for %s is stated by convert and verify", async (family, changes, feature) => {
-  const source = variantOf(`hf/${family}`, changes);
+  const source = variantOf(family, changes);
   const { path, said } = await converted(source, { to: "megatron" });
   const { ok, config } = await verify(source, path, { run: false });
   expect([ok, said]).toEqual([true, expect.stringContaining(feature)]);
@@ -120,7 +125,7 @@ test.each([
   ["deepseek_v3", { routed_scaling_factor: 2.4 }, "routing_scale"],
   ["gpt_oss", { swiglu_limit: 70 }, "glu_limit"],
 ])("%s with %j is another model", async (family, changes, field) => {
-  const { config, execution } = await verify(fixture(`hf/${family}`), variantOf(`hf/${family}`, changes), {
+  const { config, execution } = await verify(fixture(`hf/${family}`), variantOf(family, changes), {
     tokens: 16,
   });
   expect([config?.differences, execution?.ok]).toMatchObject([[{ field, fails: true }], false]);
@@ -135,8 +140,8 @@ test.each([
   [
     "phi3",
     { rope_scaling: { type: "longrope", short_factor: [1], long_factor: [1] } },
-    "list of 2 positive numbers",
+    "list of 4 positive numbers",
   ],
 ])("%s with %j is refused", async (family, changes, cause) => {
-  expect(await refused("bad-config", variantOf(`hf/${family}`, changes))).toContain(cause);
+  expect(await refused("bad-config", variantOf(family, changes))).toContain(cause);
 });

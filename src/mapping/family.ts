@@ -136,7 +136,9 @@ export function huggingFaceConfig(
   const merged = overlay(rules, base, [...written.filter(([key]) => needed(key)), ...identity]);
   // A stored config of some other model may have keys that no written one cancels.
   const isKept = describes(readSpec(rules, merged));
-  const config = isKept ? merged : { ...tokenIds(base), ...Object.fromEntries([...written, ...identity]) };
+  const described = isKept ? merged : { ...tokenIds(base), ...Object.fromEntries([...written, ...identity]) };
+  // A family's own padding token may lie beyond this vocabulary, and then the model does not load.
+  const config = base.model_type === family.name ? described : { pad_token_id: null, ...described };
   // To transformers 5, a null `rope_scaling` alone asks for the family's default.
   const needsParameters = config.rope_scaling == null && rules.defaults.rope_scaling != null;
   return needsParameters || (isKept && "rope_parameters" in stored)

@@ -1,15 +1,16 @@
-"""The families with features beyond Llama's, against transformers 4 and 5, in each form that their configs take."""
+"""The families with features beyond Llama's, in the forms that their configs take."""
 
 import json
 
 import pytest
 
-from recipes.models import VOCABULARY, build, rope, save_logits
-from support import hf
+from recipes.models import VOCABULARY, build, rope, save_logits, token_ids
+from support import FP32_TOLERANCE, hf
 from support.cli import convert, shardsmith
-from support.decoders import batch_of
+from support.decoders import OnnxDecoder, batch_of, transformers_steps
+from support.graphs import check_in_full, read_graph
+from support.tensorrt import objections
 from support.tensors import assert_same_weights
-from test_onnx import judge, token_ids
 
 DENSE_YARN = rope(600_000, "yarn", factor=4.0, original_max_position_embeddings=16, partial_rotary_factor=0.5)
 FORMS = {
@@ -50,7 +51,7 @@ def test_it_runs_as_megatron_and_comes_back_exact(transformers4, tmp_path, form)
     ranks = convert(source, tmp_path / "ranks", "megatron-torch", "--tp", 2, *experts)
     shardsmith("verify", source, ranks, "--reference", logits)
 
-    with_config = convert(ranks, tmp_path / "with", "hf")
+    with_config = convert(ranks, tmp_path / "configured", "hf")
     (ranks / "hf/config.json").unlink()
     from_args = convert(ranks, tmp_path / "without", "hf", "--family", model.config.model_type)
     for output in with_config, from_args:
@@ -63,7 +64,13 @@ def test_it_runs_as_megatron_and_comes_back_exact(transformers4, tmp_path, form)
 def test_onnxruntime_gives_its_logits_through_the_cache(tmp_path, form):
     model, source, _ = saved(form, tmp_path)
     steps = [9, 1, 4, 1]
-    judge(convert(source, tmp_path / "onnx", "onnx"), model, batch_of(token_ids(sum(steps))), steps)
+    output, batch = convert(source, tmp_path / "onnx", "onnx"), batch_of(token_ids(sum(steps)))
+    check_in_full(output)
+    assert objections(read_graph(output)) == []
+    found, expected = OnnxDecoder(output).steps(batch, steps), transformers_steps(model, batch, steps)
+    # Under MLA transformers caches the latents, and the graph the heads, so only the logits compare.
+    for ours, theirs in zip(found, expected, strict=True):
+        assert abs(ours.logits - theirs.logits).max() <= FP32_TOLERANCE
 
 
 @pytest.mark.parametrize(

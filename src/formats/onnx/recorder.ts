@@ -127,7 +127,7 @@ export class Recorder implements Ops<Value, Routing> {
     });
     if (!factor) return active;
     const clamp = (wide: string): string =>
-      limit === 0 ? wide : g.op("Clip", [wide, g.floats(-limit), g.floats(limit)]);
+      limit === 0 ? wide : g.op("Max", [g.op("Min", [wide, g.floats(limit)]), g.floats(-limit)]);
     const linear =
       limit === 0 && offset === 0
         ? factor
