@@ -97,7 +97,6 @@ config:
     - residual_mlp
     - use_logn_attn
     - mapping.enable_attention_dp
-    - moe.shared_expert_intermediate_size
     - rotary_scaling.alpha
     - rotary_scaling.attention_factor # Its converters copy this from transformers, and then it is ignored.
     - runtime_defaults.max_attention_window
@@ -123,6 +122,9 @@ config:
       it == (head_size ?? floor(hidden_size / num_attention_heads)) || position_embedding_type == 'learned_absolute'
     rotary_embedding_dim: *whole_head
     rotary_scaling.truncate: it
+    rotary_scaling.type: it != 'longrope' # Only Phi-3's class has it, under other keys.
+    rotary_scaling.rope_type: it != 'longrope'
+    moe.shared_expert_intermediate_size: it == 0
     mapping.moe_cluster_size: it <= 1
     moe.normalization_mode: it <= 1 || !moe.num_experts
     moe_normalization_mode: it <= 1 || !moe_num_experts
@@ -191,6 +193,10 @@ tensors:
     - { parts: [mlp.down], split: { axis: in, over: tp } }
     - { parts: [experts.down], split: { axis: in, over: etp } }
   transformer.layers.{l}.mlp.router: { parts: [router], dtype: fp32 }
+  transformer.layers.{l}.mlp.shared_expert.fc:
+    { parts: [shared.up, shared.gate], split: { axis: out, over: tp, each_part: true } }
+  transformer.layers.{l}.mlp.shared_expert.proj: { parts: [shared.down], split: { axis: in, over: tp } }
+  transformer.layers.{l}.mlp.shared_expert_gate: shared_gate
 
 # A model that saves itself includes its RoPE tables, and what the loader derives from a scale.
 leave_out:

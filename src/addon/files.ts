@@ -25,6 +25,15 @@ export function derivedFile<D extends Derivation>(
   return { name, path: label, size: 4 * derivation.rows * derivation.cols, derivation };
 }
 
+/** Bytes that stand in for a source file. */
+interface MemoryFile extends LocalFile {
+  readonly bytes: Uint8Array;
+}
+
+export function memoryFile(name: string, bytes: Uint8Array): MemoryFile {
+  return { name, path: name, size: bytes.length, bytes };
+}
+
 export function derivationOf(file: FileRef): Derivation | undefined {
   return (file as Partial<DerivedFile>).derivation;
 }
@@ -39,11 +48,13 @@ export class FileNumbers {
   constructor(private readonly onNew: (description: FileDescription) => void = () => undefined) {}
 
   source(file: LocalFile): number {
-    const { path, size } = file;
+    const { path, size, bytes } = file as LocalFile & Partial<MemoryFile>;
     const derivation = derivationOf(file);
     return cached(this.numbers, file, () =>
       this.add(
-        derivation ? { path, derivation: this.numbered(derivation) } : { path, size, writable: false },
+        derivation
+          ? { path, derivation: this.numbered(derivation) }
+          : (bytes ?? { path, size, writable: false }),
       ),
     );
   }

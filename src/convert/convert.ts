@@ -76,7 +76,7 @@ export async function runConversion(
   }
   const program = options.buildEngine && (await findProgram(present(command?.[0])));
 
-  const accepts = gate?.(plan.source);
+  const accepts = gate?.(opened.checkpoint);
   const write = async (folder: string): Promise<Findings & { ok: boolean }> => ({
     ...(await execute(plan, packed, folder, options)),
     ok: (await accepts?.(folder)) ?? true,

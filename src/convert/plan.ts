@@ -12,11 +12,13 @@ import { area, type Box, contains, separateReplicas } from "../layout/box.js";
 import type { Layout } from "../layout/grid.js";
 import { extentsOf, type TensorExtent, type TensorHeader } from "../layout/storage.js";
 import type { LogicalTensor } from "../model/roles.js";
+import { withNormsFor } from "./norms.js";
 import { layoutOf, maxShardSizeOf, type TensorOptions } from "./options.js";
 import { quantizeRequest } from "./quantize-request.js";
 import { isDecoded, mainDtype, type Source } from "./source.js";
 
 export interface Plan {
+  /** With its norms in the target's form. */
   readonly source: Checkpoint;
   readonly output: Output;
   readonly layout: Layout;
@@ -32,11 +34,12 @@ export interface TensorTask extends Task {
 }
 
 export async function planConversion(
-  { checkpoint: source, families }: Source,
+  { checkpoint, families }: Source,
   options: TensorOptions,
   notices: string[],
 ): Promise<Plan> {
   const format = formatNamed(options.to);
+  const source = await withNormsFor(format, checkpoint, notices);
   const layout = layoutFor(format, source, options);
   const dtype = options.dtype ?? mainDtype(source);
   const dtypeOf = (tensor: LogicalTensor): FloatType => {
@@ -84,8 +87,9 @@ export function taskFor(
   tensor: LogicalTensor,
   box: Box,
   targets: readonly TensorExtent<FileRef>[],
+  weights = plan.source.weights,
 ): TensorTask {
-  const { dtype, sources, replicas } = present(plan.source.weights.get(tensor));
+  const { dtype, sources, replicas } = present(weights.get(tensor));
   return {
     tensor,
     box,
@@ -103,7 +107,7 @@ export function tasksOf(plan: Plan): TensorTask[] {
   for (const { slot, stored } of plan.output.tensors) {
     for (const extent of extentsOf(slot, stored)) append(targets, extent.tensor, extent);
   }
-  return [...plan.source.weights].flatMap(([tensor, { replicas }]) => {
+  const tasks = [...plan.source.weights].flatMap(([tensor, { replicas }]) => {
     const whole = { row: 0, col: 0, rows: tensor.rows, cols: tensor.cols };
     // A quantized tensor is written apart, but its copies are compared here like any other's.
     if (plan.quantize?.covers(tensor) && !plan.output.quantizesAtLoad)
@@ -117,6 +121,10 @@ export function tasksOf(plan: Plan): TensorTask[] {
     }
     return taskFor(plan, tensor, whole, extents);
   });
+  const kept = (plan.output.keptNorms ?? []).map((extent) =>
+    taskFor(plan, extent.tensor, extent, [extent], plan.source.keptNorms),
+  );
+  return [...tasks, ...kept];
 }
 
 export function bytesToWrite(tasks: readonly Task[]): number {

@@ -9,6 +9,7 @@ import { describeField, specDifferences } from "../model/fields.js";
 import type { ModelSpec } from "../model/spec.js";
 import { type Assets, assetJson, CONFIG_FILE } from "./assets.js";
 import type { ReadRequest } from "./format.js";
+import { inFormOf, inOtherForm } from "./norms.js";
 
 /** What the assets' config says, as far as it can be understood. */
 export interface Declared {
@@ -40,10 +41,14 @@ export async function readDeclared(
   return { family, vocab };
 }
 
-/** A config often declares multi-token prediction that the weights never had, so that is no conflict. */
+/**
+ * A config often declares multi-token prediction that the weights never had, and its family fixes the form of the
+ * norms, so those are no conflicts.
+ */
 export function reportConflicts(spec: ModelSpec, declared: Declared, notices: string[]): void {
+  const { mtp_layers, zero_centred } = spec;
   const conflicts = (
-    declared.spec ? specDifferences(spec, { ...declared.spec, mtp_layers: spec.mtp_layers }) : []
+    declared.spec ? specDifferences(spec, { ...declared.spec, mtp_layers, zero_centred }) : []
   ).map(({ field, left, right }) => `${field} is ${describeField(left)}, not ${describeField(right)}`);
   if (conflicts.length > 0) {
     notices.push(
@@ -60,7 +65,7 @@ export function chooseFamily(
   { family: named, families, notices }: ReadRequest,
 ): Family | undefined {
   if (named) {
-    const lost = obstacles(named.config, spec, (field) => originOf(rules, field));
+    const lost = obstacles(named.config, inFormOf(named, spec), (field) => originOf(rules, field));
     refuseIfAny(
       "bad-config",
       `The family ${named.name} cannot hold this model. Leave --family out to have one chosen:`,
@@ -68,7 +73,9 @@ export function chooseFamily(
     );
     return named;
   }
-  const family = matchingFamily(declared.family ? [declared.family, ...families] : families, spec);
+  const matching = (among: readonly Family[]): Family | undefined =>
+    matchingFamily(among, spec) ?? matchingFamily(among, inOtherForm(spec));
+  const family = (declared.family && matching([declared.family])) ?? matching(families);
   if (family && family !== declared.family) {
     notices.push(`By its features, this model is of the family ${family.name}. --family names another.`);
   }

@@ -88,6 +88,8 @@ export interface Checkpoint {
   readonly family: Family | undefined;
   readonly parts: readonly StoredPart[];
   readonly weights: ReadonlyMap<LogicalTensor, Weight>;
+  /** The norms' zero-centred weights, as they were before 1 was added to give those in `weights`. */
+  readonly keptNorms?: ReadonlyMap<LogicalTensor, Weight> | undefined;
   readonly assets: Assets;
   readonly tokenizerRun?: TokenizerRun | undefined;
   readonly leftOut: readonly LeftOut[];
@@ -177,6 +179,8 @@ export interface Output {
   readonly quantizesAtLoad?: boolean;
   /** Stored tensors that keep their bytes. */
   readonly copies?: readonly { readonly from: StoredTensor; readonly to: StoredTensor<OutputFile> }[];
+  /** Where the source's `keptNorms` go. */
+  readonly keptNorms?: readonly TensorExtent<OutputFile>[];
   /** The file that holds the framework's flags for the model. */
   readonly flagsFile?: string;
   /** The program and the arguments that compile the output, once it lies in `folder`, into an engine. */
@@ -193,6 +197,8 @@ export interface Format {
   /** For a model with experts, where that is not `--tp`. */
   defaultEtp?(layout: Layout, spec: ModelSpec): number;
   readonly takesParallelEmbedding?: boolean;
+  /** Whether its norms can be zero-centred. Default: just where the family's are. */
+  readonly normForms?: "plain" | "either";
   detect(location: Location): Promise<boolean>;
   open(request: ReadRequest): Promise<Checkpoint>;
   layOut(name: FormatName, request: WriteRequest): Promise<Output>;

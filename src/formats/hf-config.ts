@@ -15,6 +15,7 @@ import {
 import type { Family } from "../mapping/load.js";
 import { type Assets, assetFiles, assetJson, CONFIG_FILE, mergeAssets, readAssets } from "./assets.js";
 import type { QuantizationFiles, ReadRequest, WriteRequest } from "./format.js";
+import { inFormOf } from "./norms.js";
 import { tokenizerKeys } from "./tokenizer.js";
 
 export const [MODELOPT_FILE, GPTQ_FILE, AWQ_FILE] = [
@@ -92,7 +93,7 @@ export function requireFamily({ source, families }: WriteRequest): Family {
   throw new ShardsmithError(
     "bad-config",
     `No Hugging Face family can hold this model; --mapping adds one. In the nearest, ${family.name}:`,
-    obstacles(family.config, source.model.spec, source.originOf),
+    obstacles(family.config, inFormOf(family, source.model.spec), source.originOf),
   );
 }
 

@@ -124,11 +124,21 @@ export function scopeOf(name: Role): Scope {
   return ROLE_RULES[name].scope;
 }
 
+export function isNormWeight({ role, name }: LogicalTensor): boolean {
+  return role.endsWith("_norm") && name.endsWith(".weight");
+}
+
 /** A spec and its tensors. A tensor is the same object whenever it is asked for. */
 export class LogicalModel {
-  private readonly byRole = new Map<Role, Map<number, LogicalTensor | undefined>>();
+  constructor(
+    readonly spec: ModelSpec,
+    private readonly byRole = new Map<Role, Map<number, LogicalTensor | undefined>>(),
+  ) {}
 
-  constructor(readonly spec: ModelSpec) {}
+  /** The form of the norms changes no shape, so both models have the very same tensors. */
+  withZeroCentred(zero_centred: boolean): LogicalModel {
+    return new LogicalModel({ ...this.spec, zero_centred }, this.byRole);
+  }
 
   /** Undefined if the model has no such tensor. A tied head is the embedding itself. */
   tensor(name: Role, parameter: Parameter, layer = 0, expert = 0): LogicalTensor | undefined {

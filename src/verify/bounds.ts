@@ -2,7 +2,8 @@
 
 import type { Code, ScaleType } from "../addon/packed.js";
 import type { Comparison, Later, Matrix, Session } from "../addon/session.js";
-import { sum } from "../base/collections.js";
+import { constantVector } from "../addon/shifted.js";
+import { sum, unique } from "../base/collections.js";
 import type { FloatType } from "../base/dtype.js";
 import { readNumberNow } from "../io/numbers.js";
 import { sameEncoding } from "../quant/convention.js";
@@ -13,7 +14,8 @@ import { UNIT_ROUNDOFF } from "./tolerance.js";
 /** An encoder rounds the weight, its scale and their quotient to the model's type before it picks a code. */
 const ROUNDINGS_BEFORE_A_CODE = 3;
 
-export type Comparer = (a: Matrix, b: Matrix) => Later<Comparison>;
+/** `centredAs` is the stored type of a side that had 1 added for the comparison. */
+export type Comparer = (a: Matrix, b: Matrix, centredAs?: FloatType) => Later<Comparison>;
 
 /**
  * One type must be equal. Two types may both be casts of a third, so each side gets its own rounding. A quantized
@@ -24,7 +26,15 @@ export function comparer(
   precisions: readonly FloatType[],
   origin: Side["origin"],
 ): Comparer {
-  return (a, b) => {
+  return (a, b, centredAs) => {
+    if (centredAs) {
+      // Either may have been rounded from the other. A zero-centred value is at most 1 larger than the plain one.
+      const relative = sum(unique([a.dtype, b.dtype, centredAs]).map((dtype) => UNIT_ROUNDOFF[dtype]));
+      return session.compare(a, b, [], {
+        reaches: [constantVector(a.rows, UNIT_ROUNDOFF[centredAs])],
+        relative,
+      });
+    }
     const [fileA, fileB] = [a, b].map((matrix) => packedFilesOf(matrix)[0]);
     if (!fileA && !fileB) return session.compare(a, b, a.dtype === b.dtype ? [] : [a.dtype, b.dtype]);
     const mustBeEqual = fileA && fileB && (origin ? origin === "copied" : isOneEncoder(fileA, fileB));

@@ -34,6 +34,7 @@ function specChanges(a: Checkpoint, b: Checkpoint): ConfigDifference[] {
   const [specA, specB] = [a.model.spec, b.model.spec];
   const ropeDiffers = specA.positions === "rope" && !sameRope(specA, specB);
   const excuse = (field: SpecField): string | undefined => {
+    if (field === "zero_centred") return "the zero-centred norms are compared plus 1";
     if (field.startsWith("rope_") && field !== "rope_interleaved" && !ropeDiffers)
       return "the RoPE tables are equal all the same";
     const stretches = [specA, specB].some(({ rope_scaling }) => rope_scaling === "dynamic");

@@ -1,16 +1,20 @@
 // Matches the logical tensors of two models, or refuses to compare them.
 import type { Matrix } from "../addon/session.js";
+import { shifted } from "../addon/shifted.js";
 import { unique } from "../base/collections.js";
+import type { FloatType } from "../base/dtype.js";
 import { present, refuseIfAny } from "../base/errors.js";
 import { formatShape } from "../base/text.js";
 import { type Checkpoint, matrixOf } from "../formats/format.js";
 import { band } from "../layout/matrix.js";
 import { describeField, specDifferences } from "../model/fields.js";
-import type { LogicalModel, LogicalTensor } from "../model/roles.js";
+import { isNormWeight, type LogicalModel, type LogicalTensor } from "../model/roles.js";
 
 export interface Member {
   readonly tensor: LogicalTensor;
   readonly matrix: Matrix;
+  /** For a zero-centred weight that meets a plain one: the type in which it is stored. `matrix` has 1 added. */
+  readonly centredAs?: FloatType;
 }
 
 /** A bias or a norm that only one side has is a difference, and does not prevent the comparison. */
@@ -25,6 +29,7 @@ export interface Pair {
 export function pairTensors(a: Checkpoint, b: Checkpoint): Pair[] {
   const withHead = !(a.model.spec.tied && b.model.spec.tied);
   const [ofA, ofB] = [tensorsByName(a.model, withHead), tensorsByName(b.model, withHead)];
+  const formsDiffer = a.model.spec.zero_centred !== b.model.spec.zero_centred;
   const misfits: string[] = [];
   const pairs = unique([...ofA.keys(), ...ofB.keys()]).map((name): Pair => {
     const [x, y] = [ofA.get(name), ofB.get(name)];
@@ -33,15 +38,17 @@ export function pairTensors(a: Checkpoint, b: Checkpoint): Pair[] {
     if (!isVector && (x?.cols !== y?.cols || (x?.rows !== y?.rows && !isTable))) {
       misfits.push(`${name} is ${describeShape(x)} in A and ${describeShape(y)} in B`);
     }
-    const member = ({ weights }: Checkpoint, tensor: LogicalTensor | undefined): Member | undefined =>
-      tensor && {
-        tensor,
-        matrix: band(
-          matrixOf(weights, tensor),
-          0,
-          isTable ? Math.min(x?.rows ?? Infinity, y?.rows ?? Infinity) : tensor.rows,
-        ),
-      };
+    const member = (
+      { weights, model }: Checkpoint,
+      tensor: LogicalTensor | undefined,
+    ): Member | undefined => {
+      if (!tensor) return undefined;
+      const rows = isTable ? Math.min(x?.rows ?? Infinity, y?.rows ?? Infinity) : tensor.rows;
+      const matrix = band(matrixOf(weights, tensor), 0, rows);
+      return formsDiffer && model.spec.zero_centred && isNormWeight(tensor)
+        ? { tensor, matrix: shifted(matrix, 1, `${name} plus 1`), centredAs: matrix.dtype }
+        : { tensor, matrix };
+    };
     return { name, layer: layer ?? null, a: member(a, x), b: member(b, y) };
   });
   const causes = specDifferences(a.model.spec, b.model.spec).map(

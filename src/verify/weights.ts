@@ -38,14 +38,17 @@ export function comparePair(compare: Comparer, pair: Pair, b: Checkpoint): Later
       difference: { tensor, layer, detail, cause: left && right ? null : "missing" },
     });
   }
-  const later = compare(left.matrix, right.matrix);
+  const centredAs = left.centredAs ?? right.centredAs;
+  const later = compare(left.matrix, right.matrix, centredAs);
   return () => {
     const comparison = later();
     const { apart, first, largestError, squaredError } = comparison;
     if (apart === 0) {
       const detail = scaleProblem(tensor, left.matrix, right.matrix, comparison);
       if (detail) return { pair, noise: 0, difference: { tensor, layer, detail, cause: null } };
-      const roundoff = Math.max(UNIT_ROUNDOFF[left.matrix.dtype], UNIT_ROUNDOFF[right.matrix.dtype]);
+      const roundoff = Math.max(
+        ...[left, right].map((side) => UNIT_ROUNDOFF[side.centredAs ?? side.matrix.dtype]),
+      );
       // The measured error counts too, because values near zero lose more than the roundoff says.
       return {
         pair,

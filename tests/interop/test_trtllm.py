@@ -151,9 +151,19 @@ def test_a_zero_centred_rms_norm_is_not_copied_as_it_is(theirs, tmp_path):
     checkpoint, name = fixture_case("llama_dist_tp2_pp2"), "transformer.ln_f.weight"
     centred = theirs(checkpoint, name="centred", changes=dict(layernorm_zero_centered_gamma=True))
     assert same_bits(centred[0][name], theirs(checkpoint)[0][name])  # It should be larger by 1.
-    options = "--to", "trtllm", "--set", "layernorm_zero_centered_gamma=true"
-    refusal = shardsmith("convert", checkpoint, tmp_path / "ours", *options, status=2)
-    assert "layernorm_zero_centered_gamma is true" in json.dumps(refusal)
+    found = ours(checkpoint, tmp_path / "ours", 1, 1, "--set", "layernorm_zero_centered_gamma=true")
+    assert same_bits(found[0][name], centred[0][name] + 1)
+
+
+def test_a_zero_centred_layer_norm_gets_the_converters_sums(theirs, tmp_path):
+    checkpoint = fixture_case("gpt2_dist_te_tp2_pp2_tied")
+    expected = theirs(checkpoint, changes=dict(layernorm_zero_centered_gamma=True))
+    settings = "--set", "layernorm_zero_centered_gamma=true", "--set", "bias_gelu_fusion=true"
+    found = ours(checkpoint, tmp_path / "ours", 1, 1, *settings)
+    norms = [name for name in found[0] if "layernorm" in name or "ln_f" in name]
+    assert norms
+    for name in norms:
+        assert same_bits(found[0][name], expected[0][name]), name
 
 
 @pytest.mark.parametrize("family", ["qwen3", "qwen3_moe"])

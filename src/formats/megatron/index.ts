@@ -7,6 +7,7 @@ import { layOutMegatron } from "./write.js";
 export const megatron: Format = {
   names: ["megatron", "megatron-torch"],
   hasIterations: true,
+  normForms: "either",
   defaultEtp: ({ tp }, spec) => (spec.mlp_bias ? 1 : tp), // Megatron splits no expert that has biases.
   detect: isMegatron,
   open: openMegatron,

@@ -85,6 +85,12 @@ function variablesFor(
       `Megatron's local layers always build sequential experts, so those are written and not ${experts} ones.`,
     );
   }
+  if (!te && spec.zero_centred) {
+    notices.push(
+      "This model's norms are zero-centred, which the torch norms of Megatron's local layers refuse. " +
+        "Load it with norms that have that form, or write --layer-impl te.",
+    );
+  }
   const { firstStageLayers, lastStageLayers, ...sizes } = layout;
   return {
     ...sizes,

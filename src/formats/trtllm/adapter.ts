@@ -25,6 +25,14 @@ const LAYER_NORMS: Partial<Record<NormRole, string>> = {
   "attention.k_norm": "attention.k_layernorm",
 };
 
+/** With norms after the branches too, `post_layernorm` is the one on the attention's output. */
+const SANDWICH_NORMS: typeof LAYER_NORMS = {
+  ...LAYER_NORMS,
+  attention_post_norm: "post_layernorm",
+  mlp_norm: "pre_feedforward_layernorm",
+  mlp_post_norm: "post_feedforward_layernorm",
+};
+
 const EMBEDDING = "transformer.vocab_embedding";
 
 /** Where the engine departs from the model. Without these, every step can be compared with another checkpoint's. */
@@ -32,6 +40,8 @@ export interface Habits {
   readonly qkEpsilon: number | undefined;
   /** With fewer KV heads than ranks, each rank attends with its own copy, and not with the first. */
   readonly repeatsKvHeads: boolean;
+  /** Its model class has no `mlp.gate`. That changes no result. */
+  readonly fusesMlp: boolean;
 }
 
 export class TensorRtLlmAdapter implements Adapter {
@@ -62,12 +72,13 @@ export class TensorRtLlmAdapter implements Adapter {
 
   norm(role: NormRole, layer: number): Norm {
     if (role === "final_norm") return present(this.grid.last[0]).module("transformer.ln_f");
-    const module = this.firstRank(layer)(present(LAYER_NORMS[role]));
+    const names = this.spec.post_norms ? SANDWICH_NORMS : LAYER_NORMS;
+    const module = this.firstRank(layer)(present(names[role]));
     return role.startsWith("attention.") ? { ...module, epsilon: this.habits.qkEpsilon } : module;
   }
 
-  small(_role: SmallRole, layer: number): Module {
-    return this.firstRank(layer)("mlp.router");
+  small(role: SmallRole, layer: number): Module {
+    return this.firstRank(layer)(role === "shared_gate" ? "mlp.shared_expert_gate" : "mlp.router");
   }
 
   project<T>(_ops: DenseOps<T>, _x: T, role: ProjectionRole): T {
@@ -99,10 +110,28 @@ export class TensorRtLlmAdapter implements Adapter {
   }
 
   feedForward<T>(ops: DenseOps<T>, x: T, layer: number, steps: FeedForward<T>): T {
-    return allReduce(
-      ops,
-      steps.kind === "mlp" ? this.mlp(x, layer, steps) : this.experts(ops, x, layer, steps),
-    );
+    if (steps.kind === "experts") return allReduce(ops, this.experts(ops, x, layer, steps));
+    const isFused = steps.kind === "shared" || this.habits.fusesMlp;
+    return allReduce(ops, isFused ? this.fusedMlp(ops, x, layer, steps) : this.mlp(x, layer, steps));
+  }
+
+  /** One `fc` gives both branches, and its second half is the activated one. */
+  private fusedMlp<T>(
+    ops: DenseOps<T>,
+    x: T,
+    layer: number,
+    { kind, multiply, activate }: FeedForward<T>,
+  ): T[] {
+    const [name, whole] =
+      kind === "shared" ? ["mlp.shared_expert", this.spec.shared_width] : ["mlp", this.spec.mlp_width];
+    const width = whole / this.tp;
+    return this.ranks(layer).map((state) => {
+      const [up, gate] = ops.split(
+        multiply(x, () => state(`${name}.fc`)),
+        [width, width],
+      );
+      return multiply(activate(gate, present(up)), () => state(`${name}.proj`));
+    });
   }
 
   /** The activation applies to `fc`, and `gate` multiplies the result. */

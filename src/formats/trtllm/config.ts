@@ -29,7 +29,11 @@ export async function readOwnConfig(
   const stored = parseJsonObject(await readText(await folder.file(CONFIG_FILE)), CONFIG_FILE);
   const mapping = await classNamed({ ...stored, ...overrides });
   const config = withPlainNumbers(applyOverrides(mapping.config, stored, overrides, CONFIG_FILE));
-  return { mapping, config };
+  if (!mapping.constants.splits_embedding) return { mapping, config };
+  return {
+    mapping,
+    config: { ...config, use_parallel_embedding: Number(valueAt(config, "mapping.tp_size")) > 1 },
+  };
 }
 
 /** It is never written back, so a size that some tool saved as `2.0` can be just 2. */

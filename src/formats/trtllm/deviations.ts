@@ -29,3 +29,19 @@ export function windowNotices({ window, windowed, context }: ModelSpec): string[
       `--max_attention_window_size ${sizes.join(" ")} (max_attention_window in KvCacheConfig).`,
   ];
 }
+
+/** Where some revisions of TensorRT-LLM compute another model than their config describes. Our runtime does not follow them. */
+export function faultNotices(spec: ModelSpec, tp: number): string[] {
+  const heads = spec.heads / tp;
+  return [
+    spec.rope_local_base > 0 &&
+      spec.rope_scaling !== "none" &&
+      "Releases of TensorRT-LLM without its pull request 9961 (December 2025) also scale RoPE in the layers with " +
+        "a window, which gives wrong output for this model. Use one that has it, or write --to hf.",
+    spec.qk_norm &&
+      heads > 1 &&
+      heads === Math.ceil(spec.kv_heads / tp) &&
+      "Some releases of TensorRT-LLM mix the heads up in the Q and K norms when there are as many KV heads as heads. " +
+        "Compare the engine's output with `shardsmith generate`, or write --to hf.",
+  ].filter((notice) => notice !== false);
+}

@@ -9,6 +9,7 @@ export const tensorRtLlm: Format = {
   // `--ep` divides the ranks of `--tp` among the experts, and adds none.
   defaultEtp: ({ tp, ep }) => tp / ep,
   takesParallelEmbedding: true,
+  normForms: "plain",
   detect: hasRankFiles,
   open: openTensorRtLlm,
   layOut: (_name, request) => layOutTensorRtLlm(request),

@@ -18,6 +18,8 @@ function obstacleTo(scheme: string, model: LogicalModel, { covers }: QuantizeReq
     model.tensors().some((tensor) => tensor.role.startsWith(role) && covers(tensor));
   if (scheme === "fp8-channel" && model.spec.experts > 0)
     return "TensorRT-LLM refuses it for a model with experts";
+  if (scheme === "fp8-channel" && model.spec.post_norms)
+    return "TensorRT-LLM would take the norm after attention for the one before the MLP";
   if (scheme === "fp8-channel" && model.spec.qk_norm && quantizes("attention."))
     return "TensorRT-LLM's attention for it has no Q and K norms (--exclude attention keeps them)";
   if (scheme === "nvfp4" && quantizes("experts."))
@@ -87,7 +89,9 @@ export function quantizationVariables(
   const cache = { kv_cache_quant_algo: hasCacheScales(convention, request) ? "FP8" : null };
   const linears = ranks
     .flatMap(({ slots }) => slots)
-    .filter(({ tensors }) => tensors.some((tensor) => inputKey(tensor) !== undefined));
+    .filter(({ tensors }) =>
+      tensors.some((tensor) => inputKey(tensor) !== undefined || tensor.role.startsWith("shared.")),
+    );
   const floats = linears.filter((slot) => !isPacked(slot, request));
   if (floats.length === linears.length) return cache;
   refuseSplitUnits(linears, convention, request);
@@ -100,6 +104,7 @@ export function quantizationVariables(
     pre_quant_scale: convention.columns ? true : null,
     exclude_modules: [
       ...NEVER_QUANTIZED,
+      ...(request.source.model.spec.shared_gate ? ["*shared_expert_gate"] : []),
       ...unique(floats.flatMap((slot) => exclusionsOf(slot, convention))),
     ],
   };

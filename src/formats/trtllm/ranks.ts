@@ -11,6 +11,7 @@ import {
   tensorSplitProblems,
 } from "../../layout/grid.js";
 import type { Slot } from "../../layout/placement.js";
+import type { Mapping } from "../../mapping/mapping.js";
 import type { Site } from "../../mapping/slots.js";
 import type { ModelSpec } from "../../model/spec.js";
 
@@ -67,6 +68,12 @@ export function layoutProblems(spec: ModelSpec, { layout, embeddingSplit }: Shar
       ? [`--pp ${pp} is more than the ${spec.layers} layers. Use ${spec.layers} or less.`]
       : []),
   ];
+}
+
+export function stageProblems({ constants, classes }: Mapping, { pp }: Layout): string[] {
+  return constants.single_stage && pp > 1
+    ? [`--pp is ${pp}, but TensorRT-LLM's ${classes[0]} has no pipeline stages. Use --tp alone.`]
+    : [];
 }
 
 function carvingProblems({ experts, expert_width: width }: ModelSpec, { tp, ep, etp }: Layout): string[] {

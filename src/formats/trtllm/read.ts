@@ -1,5 +1,5 @@
 import { dtypeNamed, isFloatType } from "../../base/dtype.js";
-import { present, ShardsmithError } from "../../base/errors.js";
+import { present, refuseIfAny, ShardsmithError } from "../../base/errors.js";
 import type { Config } from "../../base/values.js";
 import type { StoredTensor } from "../../layout/storage.js";
 import { originOf, requireSpec } from "../../mapping/config.js";
@@ -8,13 +8,14 @@ import type { ModelSpec } from "../../model/spec.js";
 import { ASSET_FOLDER, type Assets, CONFIG_FILE, isAsset, mergeAssets, readAssets } from "../assets.js";
 import { chooseFamily, type Declared, readDeclared, reportConflicts } from "../declared.js";
 import type { Checkpoint, ReadRequest, Weight } from "../format.js";
+import { readKeptNorms } from "../kept-norms.js";
 import { Ledger } from "../ledger.js";
 import { TensorRtLlmAdapter } from "./adapter.js";
 import { readOwnConfig, routersOf, shardingOf } from "./config.js";
 import { deviationsOf, fixedEpsilon, windowNotices } from "./deviations.js";
 import { RANK_FILE, rankFile, readRanks } from "./files.js";
 import { schemeOf, unpackRanks } from "./quant-read.js";
-import { sitesOf } from "./ranks.js";
+import { sitesOf, stageProblems } from "./ranks.js";
 
 const TIE_KEY = "tie_word_embeddings";
 
@@ -34,6 +35,11 @@ export async function openTensorRtLlm(request: ReadRequest): Promise<Checkpoint>
     );
   }
   const sharding = shardingOf(config, stated);
+  refuseIfAny(
+    "bad-layout",
+    `The layout in ${CONFIG_FILE} does not fit its model:`,
+    stageProblems(mapping, sharding.layout),
+  );
   const scheme = schemeOf(config, notices);
   const stored = await readRanks(folder, sharding.layout);
   const { ranks, quantization } = unpackRanks(stored, sharding, scheme, request.isDropped);
@@ -75,6 +81,7 @@ export async function openTensorRtLlm(request: ReadRequest): Promise<Checkpoint>
     assets,
     parts,
     weights: withSourceTypes(weights, model, config),
+    keptNorms: await readKeptNorms(folder, model),
     leftOut,
     originOf: (field) => originOf(mapping.config, field),
     untieHint: `--set ${TIE_KEY}=false`,
@@ -85,6 +92,7 @@ export async function openTensorRtLlm(request: ReadRequest): Promise<Checkpoint>
       new TensorRtLlmAdapter(spec, ranks, config, {
         qkEpsilon: deviate ? fixedEpsilon(mapping, spec) : undefined,
         repeatsKvHeads: deviate,
+        fusesMlp: Boolean(mapping.constants.fuses_mlp),
       }),
   };
 }

@@ -10,20 +10,31 @@ import { layOutSafetensors } from "../../containers/safetensors.js";
 import type { Layout } from "../../layout/grid.js";
 import { obstacles, writeConfig } from "../../mapping/config.js";
 import { matchingFamily, nearestFamily } from "../../mapping/family.js";
+import type { Family } from "../../mapping/load.js";
+import type { Mapping } from "../../mapping/mapping.js";
 import { slotsToWrite } from "../../mapping/slots.js";
 import type { ModelSpec } from "../../model/spec.js";
 import type { Convention } from "../../quant/convention.js";
 import type { PackedSlot } from "../../quant/pack.js";
 import { ASSET_FOLDER, assetFiles, CONFIG_FILE } from "../assets.js";
 import type { CacheScale, Output, PlannedTensor, WriteRequest } from "../format.js";
+import { layOutKeptNorms } from "../kept-norms.js";
 import { packSlots } from "../packer.js";
 import { modelClasses, routersOf } from "./config.js";
 import { cacheScaleName } from "./conventions.js";
-import { deviationsOf, windowNotices } from "./deviations.js";
+import { deviationsOf, faultNotices, windowNotices } from "./deviations.js";
 import { rankFile } from "./files.js";
 import { refuseOddSizes } from "./quant-sizes.js";
 import { conventionFor, hasCacheScales, quantizationNotices, quantizationVariables } from "./quant-write.js";
-import { evenStages, layoutProblems, type RankSlots, type Sharding, sitesOf, variablesOf } from "./ranks.js";
+import {
+  evenStages,
+  layoutProblems,
+  type RankSlots,
+  type Sharding,
+  sitesOf,
+  stageProblems,
+  variablesOf,
+} from "./ranks.js";
 
 const VERSIONS =
   "These rank files are for TensorRT-LLM 1.2 and older. From 1.3 on it has no engine step and loads a " +
@@ -33,19 +44,21 @@ export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> 
   const { source, layout, mainDtype, notices } = request;
   const { spec } = source.model;
   const convention = conventionFor(request);
-  const classes = await modelClasses();
-  const mapping = matchingFamily(classes, spec) ?? nearestFamily(classes, spec);
+  const mapping = await classFor(request);
+  const splitsEmbedding = mapping.constants.splits_embedding ? layout.tp > 1 : request.parallelEmbedding;
   const sharding: Sharding = {
     layout,
     stages: evenStages(spec.layers, layout.pp),
-    embeddingSplit: request.parallelEmbedding ? "rows" : null,
+    embeddingSplit: splitsEmbedding ? "rows" : null,
   };
   refuseMisfits(
+    source.family,
     obstacles(mapping.config, spec, source.originOf),
-    [...layoutProblems(spec, sharding), ...pipelineFlags(spec, layout)],
+    [...layoutProblems(spec, sharding), ...stageProblems(mapping, layout), ...pipelineFlags(spec, layout)],
     typeProblems(request),
   );
   notices.push(...windowNotices(spec), ...deviationsOf(mapping, spec).map(({ detail }) => detail));
+  notices.push(...faultNotices(spec, layout.tp));
   if (spec.layers % layout.pp !== 0) {
     notices.push(
       `The stages get ${sharding.stages.join(", ")} layers. Older releases of TensorRT-LLM need a --pp that divides ${spec.layers}.`,
@@ -61,6 +74,7 @@ export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> 
   const ranks = contents.map((content, rank) => layOutRank(rank, content, convention, request));
   notices.push(...quantizationNotices(convention, request));
 
+  const kept = layOutKeptNorms(source);
   const routerDtype = widenedType(request);
   const config = writeConfig(mapping.config, spec, {
     ...variablesOf(sharding),
@@ -71,9 +85,14 @@ export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> 
   return {
     files: [
       ...ranks.map(({ file }) => file),
-      wholeFile(CONFIG_FILE, formatJson(config)),
+      wholeFile(
+        CONFIG_FILE,
+        formatJson(mapping.constants.omits_moe ? { ...config, moe: undefined } : config),
+      ),
       ...assetFiles(source.assets, ASSET_FOLDER),
+      ...kept.files,
     ],
+    keptNorms: kept.extents,
     tensors: ranks.flatMap(({ tensors }) => tensors),
     packed: ranks.flatMap(({ packed }) => packed),
     cacheScales: ranks.flatMap(({ cacheScales }) => cacheScales),
@@ -81,6 +100,14 @@ export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> 
     engineCommand: (folder) => buildCommand(folder, spec),
     advice: [VERSIONS],
   };
+}
+
+/** The family's own class if it will do, and otherwise any that computes the same. */
+async function classFor({ source: { family, model }, layout }: WriteRequest): Promise<Mapping> {
+  const all = await modelClasses();
+  const own = all.filter(({ classes }) => family && classes.includes(family.architecture));
+  const fitting = [...own, ...all].filter((mapping) => stageProblems(mapping, layout).length === 0);
+  return matchingFamily([...fitting, ...all], model.spec) ?? nearestFamily([...own, ...all], model.spec);
 }
 
 function layOutRank(
@@ -110,11 +137,17 @@ function layOutRank(
   };
 }
 
-function refuseMisfits(lost: readonly string[], misfits: readonly string[], types: readonly string[]): void {
+function refuseMisfits(
+  family: Family | undefined,
+  lost: readonly string[],
+  misfits: readonly string[],
+  types: readonly string[],
+): void {
   const all = [...lost, ...misfits, ...types];
   if (lost.length > 0) {
     const summary =
-      "TensorRT-LLM's rank files cannot hold this model. If a setting may change, override it with --set. " +
+      `TensorRT-LLM's rank files cannot hold this model${family ? ` (${family.name})` : ""}. ` +
+      "If a setting may change, override it with --set. " +
       "Otherwise write --to hf, for TensorRT-LLM 1.3 and later, or --to onnx:";
     refuseIfAny("bad-config", summary, all);
   }
