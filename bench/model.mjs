@@ -10,7 +10,7 @@ export const TENTH = { hidden: 640, width: 1792, vocab: 12_288 };
 
 /** The experts have gpt-oss's own size: 2.0 GB in all, and a tenth of that. */
 export const FULL_EXPERTS = { hidden: 2880, width: 2880, vocab: 16_000, layers: 2, experts: 17 };
-export const TENTH_EXPERTS = { hidden: 960, width: 832, vocab: 12_288, layers: 2, experts: 17 };
+export const TENTH_EXPERTS = { ...FULL_EXPERTS, vocab: 1000, layers: 1, experts: 3 };
 
 function layerShapes({ hidden, width, experts }) {
   const kvRows = (hidden / HEADS) * KV_HEADS;
@@ -84,7 +84,12 @@ export function writeModel(folder, size) {
     rms_norm_eps: 1e-5,
     rope_theta: 10000,
     tie_word_embeddings: false,
-    ...(experts && { model_type: "gpt_oss", head_dim: hidden / HEADS, num_local_experts: experts }),
+    ...(experts && {
+      model_type: "gpt_oss",
+      head_dim: hidden / HEADS,
+      num_experts_per_tok: 2,
+      num_local_experts: experts,
+    }),
   };
   writeFileSync(join(folder, "config.json"), JSON.stringify(config));
 
