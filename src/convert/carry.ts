@@ -66,6 +66,8 @@ function placementTasks({ weights }: Checkpoint, packed: PackedSlot, placement: 
     const file = packedFileOf(extent.file);
     if (!file) throw cannotCarry(`Only a part of ${placement.tensor.name} is quantized`);
     const { rows, cols, codes, scales } = file.derivation;
+    if (placement.rowStep > 1 || extent.rowStride !== cols)
+      throw cannotCarry(`The rows of ${placement.tensor.name} alternate with another tensor's`);
     // The part's corner, in the source's matrix and in the target's.
     const from = [
       Math.floor(extent.offset / 4 / cols) + part.row - extent.row,

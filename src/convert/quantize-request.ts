@@ -8,7 +8,8 @@ import type { Checkpoint, QuantizeRequest } from "../formats/format.js";
 import { cannotCarry } from "../formats/packer.js";
 import { slotsToWrite, wholeModelSite } from "../mapping/slots.js";
 import type { LogicalTensor } from "../model/roles.js";
-import { inputKey, siteKey } from "../quant/groups.js";
+import type { Scheme } from "../quant/convention.js";
+import { inputKey, isQuantizedBy, siteKey } from "../quant/groups.js";
 import { packedFilesOf, type Quantization, schemesOf } from "../quant/module.js";
 import type { WriteOptions } from "./options.js";
 
@@ -40,7 +41,7 @@ export function quantizeRequest(
       notices.push(
         `The source's ${schemesOf(quantization)} weights are decoded and quantized again, so both errors add up.`,
       );
-    return freshRequest(source, options, dtype, notices);
+    return freshRequest(source, options.quantize, options, dtype, notices);
   }
   if (!quantization) return undefined;
   if (!options.dtype) return carryRequest(source, quantization, options);
@@ -54,13 +55,15 @@ export function quantizeRequest(
 
 function freshRequest(
   source: Checkpoint,
+  scheme: Scheme,
   options: WriteOptions,
   scaleType: FloatType,
   notices: string[],
 ): QuantizeRequest {
+  const { spec } = source.model;
   const excluded = excludedGroups(source, options.exclude ?? [], notices);
   const covers = (tensor: LogicalTensor): boolean =>
-    inputKey(tensor) !== undefined && !excluded.has(inputKey(tensor));
+    isQuantizedBy(scheme, spec, tensor) && !excluded.has(inputKey(tensor));
   const needed = [
     ...new Set(
       source.model
@@ -69,7 +72,8 @@ function freshRequest(
         .map((tensor) => String(inputKey(tensor))),
     ),
   ];
-  if (needed.length === 0) throw new ShardsmithError("bad-option", "--exclude leaves nothing to quantize.");
+  if (needed.length === 0 && excluded.size > 0)
+    throw new ShardsmithError("bad-option", "--exclude leaves nothing to quantize.");
 
   const has = (key: string): boolean => options.calibrate !== undefined || Boolean(source.ranges?.has(key));
   const lacking = needed.filter((key) => !has(key));
@@ -79,14 +83,15 @@ function freshRequest(
     );
   }
   return {
-    scheme: options.quantize,
+    scheme,
     covers,
     groupSize: options.groupSize ?? GROUP_SIZE,
     scaleType,
     hasRanges: lacking.length === 0,
-    hasCacheRanges: range(source.model.spec.layers).every(
-      (layer) => has(siteKey(layer, "key")) && has(siteKey(layer, "value")),
-    ),
+    // Under latent attention an engine caches the latent, which the ranges of keys and values say nothing of.
+    hasCacheRanges:
+      !spec.latent_attention &&
+      range(spec.layers).every((layer) => has(siteKey(layer, "key")) && has(siteKey(layer, "value"))),
   };
 }
 
@@ -125,7 +130,8 @@ function carryRequest(
     scaleType: scaleType && isFloatType(scaleType) ? scaleType : "fp32",
     columnType: first?.parts.columns?.dtype,
     hasRanges: modules.some(({ parts }) => parts.input),
-    hasCacheRanges: cacheScales.size === model.spec.layers,
+    hasCacheRanges:
+      !model.spec.latent_attention && range(model.spec.layers).every((layer) => cacheScales.has(layer)),
   };
 }
 

@@ -1,17 +1,18 @@
 // Writes the quantized tensors. Scales are found on logical tensors, so the bytes do not depend on any layout.
 import type { EncodeTarget, Encoding, ScaleType } from "../addon/packed.js";
 import type { Later, Matrix, Session } from "../addon/session.js";
-import { append, groupBy } from "../base/collections.js";
+import { append, groupBy, unique } from "../base/collections.js";
 import { present, ShardsmithError } from "../base/errors.js";
-import { matrixOf } from "../formats/format.js";
+import { type Checkpoint, matrixOf } from "../formats/format.js";
 import type { FileRef } from "../io/files.js";
-import { stackRows } from "../layout/matrix.js";
+import type { Box } from "../layout/box.js";
+import { crop, stackColumns, stackRows } from "../layout/matrix.js";
 import type { Placement } from "../layout/placement.js";
 import type { LogicalTensor } from "../model/roles.js";
 import { type Convention, WHOLE } from "../quant/convention.js";
 import { globalScale } from "../quant/global-scale.js";
 import { inputKey, siteKey, weightKey } from "../quant/groups.js";
-import { type PackedSlot, placeIn, planeOf } from "../quant/pack.js";
+import { type PackedSlot, placeIn } from "../quant/pack.js";
 import type { Ranges } from "./calibrate.js";
 import type { WriteOptions } from "./options.js";
 import type { Plan } from "./plan.js";
@@ -26,6 +27,7 @@ export interface TensorError {
 /** What is encoded as one matrix. */
 interface Unit {
   readonly tensors: readonly LogicalTensor[];
+  readonly source: Matrix;
   readonly convention: Convention;
   readonly targets: readonly EncodeTarget[];
 }
@@ -40,12 +42,10 @@ export async function quantize(
   locate: (file: FileRef) => string,
   options: WriteOptions,
 ): Promise<{ errors: TensorError[]; values: ScaleValues }> {
-  const units = unitsOf(plan.output.packed ?? []);
-  const sourceOf = ({ tensors }: Unit): Matrix =>
-    stackRows(tensors.map((tensor) => matrixOf(plan.source.weights, tensor)));
+  const units = unitsOf(plan.output.packed ?? [], plan.source);
   const peaks = new Map<string, Later<number>[]>();
   for (const unit of units.filter(({ convention }) => perTensorRecipe(convention))) {
-    append(peaks, weightKey(present(unit.tensors[0])), session.largest(sourceOf(unit)));
+    append(peaks, weightKey(present(unit.tensors[0])), session.largest(unit.source));
   }
   if (peaks.size > 0) await session.run(options, "measure");
 
@@ -66,7 +66,7 @@ export async function quantize(
     cache: (layer, part) => globalScale("modelopt-fp8", present(ranges.get(siteKey(layer, part)))),
   };
   const errors = units.map((unit) => {
-    const source = sourceOf(unit);
+    const { source } = unit;
     const encoding = encodingOf(unit.convention, source, plan, values.weight(unit.tensors, unit.convention));
     return {
       tensor: present(unit.tensors[0]).name,
@@ -127,30 +127,40 @@ function encodingOf(
   };
 }
 
-/** A unit is a logical tensor. Only where blocks span rows is it a stored matrix, since a block may then span its parts. */
-function unitsOf(slots: readonly PackedSlot[]): Unit[] {
+/** A unit is a logical tensor, or a whole stored matrix where its parts share blocks or alternate row by row. */
+function unitsOf(slots: readonly PackedSlot[], { weights }: Checkpoint): Unit[] {
   const units = new Map<LogicalTensor, Unit & { targets: EncodeTarget[] }>();
   for (const packed of slots) {
     const { slot, convention } = packed;
     const add = (
       tensors: readonly LogicalTensor[],
-      { row, col, rows, cols, ...place }: Omit<Placement, "tensor">,
+      source: Matrix,
+      { row, col, rows, cols, ...place }: Box & Pick<Placement, "plane" | "planeRow">,
     ): void => {
-      const unit = units.get(present(tensors[0])) ?? { tensors, convention, targets: [] };
+      const unit = units.get(present(tensors[0])) ?? { tensors, source, convention, targets: [] };
       const scales = convention.block[0] === WHOLE ? undefined : placeIn(packed, "scales", place);
       unit.targets.push({ row, col, rows, cols, codes: placeIn(packed, "codes", place), scales });
       units.set(present(tensors[0]), unit);
     };
-    if (convention.block[0] === 1 || convention.block[0] === WHOLE) {
-      for (const placement of slot.placements) add([placement.tensor], placement);
+    const alternates = slot.placements.some(({ rowStep }) => rowStep > 1);
+    if (!alternates && (convention.block[0] === 1 || convention.block[0] === WHOLE)) {
+      for (const placement of slot.placements)
+        add([placement.tensor], matrixOf(weights, placement.tensor), placement);
       continue;
     }
-    const [rows, cols] = planeOf(slot);
     for (const [plane, parts] of groupBy(slot.placements, (placement) => placement.plane)) {
-      add(
-        parts.map(({ tensor }) => tensor),
-        { row: 0, col: 0, rows, cols, plane, planeRow: 0, planeCol: 0, rowStep: 1 },
-      );
+      // Rows that alternate are the same bytes as rows that lie side by side.
+      const join = alternates ? stackColumns : stackRows;
+      const pieces = parts.map((part) => crop(matrixOf(weights, part.tensor), part));
+      if (unique(pieces.map(({ dtype }) => dtype)).length > 1) {
+        throw new ShardsmithError(
+          "unsupported",
+          `${slot.name} would join tensors that are read in different types. Convert with --dtype first, and quantize the result.`,
+        );
+      }
+      const source = join(pieces);
+      const whole = { row: 0, col: 0, rows: source.rows, cols: source.cols, plane, planeRow: 0 };
+      add(unique(parts.map(({ tensor }) => tensor)), source, whole);
     }
   }
   return [...units.values()];

@@ -12,6 +12,7 @@ import type { Layout } from "../layout/grid.js";
 import { sizeOf } from "../layout/storage.js";
 import { familyNamed } from "../mapping/family.js";
 import { type Family, loadFamilies } from "../mapping/load.js";
+import { allLayers } from "../model/spec.js";
 import { checkCacheScales } from "../quant/cache-scales.js";
 import { packedFilesOf, schemesOf } from "../quant/module.js";
 import type { SourceOptions } from "./options.js";
@@ -64,7 +65,7 @@ export async function openAsStored(
     isDropped: globMatcher(options.drop ?? []),
     notices,
   });
-  if (base.quantization) checkCacheScales(base.quantization, base.model.spec.layers);
+  if (base.quantization) checkCacheScales(base.quantization, allLayers(base.model.spec));
   const adapter = options.lora === undefined ? undefined : await locate(options.lora, options, notices);
   const checkpoint = adapter ? await withLora(base, adapter, globMatcher(options.drop ?? []), notices) : base;
   for (const glob of options.drop ?? []) {

@@ -7,7 +7,7 @@ import { formatShape } from "../base/text.js";
 import { isConfig, sameValue, unwrapFloat, type Value } from "../base/values.js";
 import type { Folder } from "../io/folder.js";
 import { area, separateReplicas } from "../layout/box.js";
-import { band, type Matrix, planesOf, stackRows } from "../layout/matrix.js";
+import { type Matrix, planesOf, stackRows, steppedBand } from "../layout/matrix.js";
 import type { Slot } from "../layout/placement.js";
 import { extentsOf, type StoredTensor, sizeOf, type TensorExtent } from "../layout/storage.js";
 import { wholeModelSite } from "../mapping/slots.js";
@@ -77,7 +77,7 @@ export class LoraLedger {
       const update = updateOf(present(placements[0]).plane);
       const bands = placements
         .toSorted((x, y) => x.row - y.row)
-        .map(({ planeRow, rows }) => band(update.b, planeRow, rows));
+        .map(({ planeRow, rows, rowStep }) => steppedBand(update.b, planeRow, rows, rowStep));
       if (this.updates.has(tensor.name)) this.report(`${name} is a second update of ${tensor.name}.`);
       this.updates.set(tensor.name, { ...update, b: stackRows(bands) });
     }

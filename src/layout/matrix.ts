@@ -40,6 +40,19 @@ export function band(matrix: Matrix, row: number, rows: number): Matrix {
   return row === 0 && rows === matrix.rows ? matrix : crop(matrix, { row, col: 0, rows, cols: matrix.cols });
 }
 
+/** The rows `first`, `first + step` and so on, `rows` of them. */
+export function steppedBand(matrix: Matrix, first: number, rows: number, step: number): Matrix {
+  if (step === 1) return band(matrix, first, rows);
+  const extents = band(matrix, first, (rows - 1) * step + 1).extents.flatMap((extent) => {
+    const [top, bottom] = [Math.ceil(extent.row / step), Math.ceil((extent.row + extent.rows) / step)];
+    const offset = extent.offset + byteSize(matrix.dtype, (top * step - extent.row) * extent.rowStride);
+    return top < bottom
+      ? [{ ...extent, row: top, rows: bottom - top, offset, rowStride: extent.rowStride * step }]
+      : [];
+  });
+  return { ...matrix, rows, extents };
+}
+
 export function transposed({ rows, cols, dtype, extents }: Matrix): Matrix {
   const turned = extents.map((extent) => ({
     ...extent,
@@ -47,6 +60,11 @@ export function transposed({ rows, cols, dtype, extents }: Matrix): Matrix {
     ...{ rowStride: extent.colStride, colStride: extent.rowStride },
   }));
   return { rows: cols, cols: rows, dtype, extents: turned };
+}
+
+/** One beside the other. They share their height and their type. */
+export function stackColumns(parts: readonly Matrix[]): Matrix {
+  return transposed(stackRows(parts.map(transposed)));
 }
 
 /** One below the other. They share their width and their type. */

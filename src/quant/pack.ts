@@ -25,6 +25,9 @@ export function moduleName({ name }: Slot): string {
   return name.replace(/\.weight$/, "");
 }
 
+/** A parameter that is not its module's `weight`, such as a stack of experts. */
+export const isBare = (slot: Slot): boolean => moduleName(slot) === slot.name;
+
 export function partHeaders(
   slot: Slot,
   convention: Convention,
@@ -47,7 +50,9 @@ export function misfit(
 ): string | undefined {
   const step =
     blockRows === 1 && Number.isFinite(blockCols) ? blockCols : packing === "rows" ? 8 / bitsOf(code) : 1;
-  for (const { tensor, rows, cols, planeRow } of slot.placements) {
+  for (const { tensor, rows, cols, planeRow, rowStep } of slot.placements) {
+    if (rowStep > 1 && !(blockRows === 1 && Number.isFinite(blockCols) && packing === "rows"))
+      return `${slot.name} has parts that alternate row by row, which needs blocks that lie within a row.`;
     if (cols % step !== 0) {
       const width =
         cols === tensor.cols ? `is ${cols} wide` : `is split into ${cols} of its ${tensor.cols} columns`;

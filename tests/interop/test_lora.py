@@ -66,6 +66,17 @@ VARIANTS = {
         ),
     ),
     "one fused parameter": ("mixtral", dict(target_modules=[], target_parameters=["gate_up_proj"])),
+    "latents and shared experts": (
+        "deepseek_v3",
+        dict(target_modules="all-linear", target_parameters=EXPERTS),
+    ),
+    "a saved router with its bias": ("glm4_moe", dict(target_modules=ATTENTION, modules_to_save=["gate"])),
+    "a gated shared expert": ("qwen2_moe", dict(target_modules=r".*shared_expert(_gate|\..*_proj)")),
+    "fused projections": ("phi3", dict(target_modules="all-linear")),
+    "transposed and alternating experts": (
+        "gpt_oss",
+        dict(target_modules="all-linear", target_parameters=[*EXPERTS, "router.weight"]),
+    ),
     "experts by their old names": ("mixtral", dict(target_modules=["w1", "w2", "w3", "gate"])),
 }
 

@@ -62,8 +62,8 @@ def judge(folder, pack, config):
 
 @pytest.mark.parametrize(
     ("family", "sizes"),
-    [("llama", {}), ("llama", PARTIAL_BLOCKS), ("qwen3_moe", {})],
-    ids=["whole", "partial", "experts"],
+    [("llama", {}), ("llama", PARTIAL_BLOCKS), ("qwen3_moe", {}), ("phi3", {})],
+    ids=["whole", "partial", "experts", "fused"],
 )
 def test_block_fp8(tmp_path, family, sizes):
     def pack(weight):
@@ -124,6 +124,7 @@ def test_compressed_tensors_in_activation_order(tmp_path):
         ("llama", 4, -1, False, False),
         ("llama", 8, 64, False, True),
         ("qwen3_moe", 4, 32, True, True),
+        ("phi3", 4, 32, False, True),
     ],
 )
 def test_gptq(tmp_path, family, bits, group_size, sym, desc_act):
@@ -132,7 +133,7 @@ def test_gptq(tmp_path, family, bits, group_size, sym, desc_act):
     judge(folder, lambda weight: packers.gptq(weight, **options), dict(options, quant_method="gptq"))
 
 
-@pytest.mark.parametrize(("family", "group_size"), [("qwen2", 128), ("mixtral", 32)])
+@pytest.mark.parametrize(("family", "group_size"), [("qwen2", 128), ("mixtral", 32), ("phi3", 64)])
 def test_awq(tmp_path, family, group_size):
     config = dict(quant_method="awq", bits=4, group_size=group_size, zero_point=True, version="gemm")
     judge(

@@ -187,7 +187,7 @@ export function awq(groupSize: number): Convention {
 const written = (dtype: FloatType, type: "float" | "int", bits: 4 | 8, cols: number): Convention =>
   compressedTensors({ type, bits, block: [1, cols], inWords: type === "int", symmetric: true, dtype });
 
-/** MXFP4 is for gpt-oss alone, which has no family yet. */
+/** For matrices that are modules of their own. */
 export const CATALOGUE: Catalogue = {
   fp8: () => MODELOPT_FP8,
   "fp8-block": () => blockFp8([128, 128]),
@@ -205,3 +205,6 @@ export const CATALOGUE: Catalogue = {
   int4: ({ scaleType, groupSize }) => written(scaleType, "int", 4, groupSize),
   nvfp4: ({ hasRanges }) => (hasRanges ? MODELOPT_NVFP4 : { ...MODELOPT_NVFP4, input: undefined }),
 };
+
+/** For experts that are stacked in bare parameters, as [in, out]. */
+export const STACKED_CATALOGUE: Catalogue = { mxfp4: () => MXFP4 };

@@ -47,6 +47,9 @@ export async function readPeftLora(
   return ledger.close(folder, tensors, where);
 }
 
+const isOld = (version: string | undefined): boolean =>
+  version?.localeCompare(FIRST_WITH_EXPERT_LAYOUT, "en", { numeric: true }) === -1;
+
 const moduleOf = (parameter: string): string => parameter.slice(0, parameter.lastIndexOf("."));
 
 class Placer {
@@ -55,6 +58,7 @@ class Placer {
   private readonly modules: ReadonlyMap<string, [string, Candidate][]>;
   private readonly adapted = new Set<Candidate>();
   private readonly saved = new Set<Candidate>();
+  private readonly transposedStacks: { name: string; isSquare: boolean }[] = [];
 
   constructor(
     private readonly ledger: LoraLedger,
@@ -90,6 +94,7 @@ class Placer {
       else this.ledger.report(`${names[a ? 1 : 0]} is missing beside ${names[a ? 0 : 1]}.`);
     }
     for (const tensor of tensors) if (!FACTOR.test(tensor.name)) this.placeSaved(tensor);
+    this.requireTransposedLayout();
     this.reportMissing();
   }
 
@@ -108,15 +113,17 @@ class Placer {
     const [rows = 0, cols = 0] = slot.transposed ? plane.toReversed() : plane;
     const { rank, scale } = this.config.factorsOf(key);
     const count = product(candidate.stack);
-    if (slot.stackRank > 0) this.requireExpertLayout(a, rows === cols);
+    if (slot.stackRank > 0 && slot.transposed)
+      this.transposedStacks.push({ name: a.name, isSquare: rows === cols });
+    else if (slot.stackRank > 0) this.requireExpertLayout(a, rows === cols);
 
-    // An embedding's input is the token, and a parameter's factors follow the way it is stored.
-    const isTurned = embeddingSide !== undefined || (slot.transposed && key !== module);
+    // An embedding's input is the token, and the factors of a parameter that is one matrix follow the way it is stored.
+    const isTurned =
+      embeddingSide !== undefined || (slot.transposed && key !== module && slot.stackRank === 0);
     const [inputs, outputs] = isTurned ? [rows, cols] : [cols, rows];
     const [ofA] = this.ledger.factor(a, [rank * count, inputs]) ?? [];
     const [ofB] = this.ledger.factor(b, [outputs, rank * count]) ?? [];
     if (!ofA || !ofB) return;
-    if (isTurned && count > 1) this.ledger.report(`${a.name} adapts transposed experts, which is not read.`);
     // Experts lie one below the other in A, and take turns along the columns of B.
     this.ledger.addUpdates(a.name, slot, (expert) =>
       isTurned
@@ -139,12 +146,26 @@ class Placer {
   /** Without a version, the shapes tell the two layouts apart unless the matrices are square. */
   private requireExpertLayout({ name }: StoredTensor, isSquare: boolean): void {
     const { version } = this.config;
-    const isOld = version?.localeCompare(FIRST_WITH_EXPERT_LAYOUT, "en", { numeric: true }) === -1;
-    if (!isOld && (version !== undefined || !isSquare)) return;
+    if (!isOld(version) && (version !== undefined || !isSquare)) return;
     throw new ShardsmithError(
       "unsupported",
       `${name} adapts fused experts, which PEFT laid out differently before ${FIRST_WITH_EXPERT_LAYOUT}, ` +
         `and peft_version is ${version ?? "absent"}. Merge it with the PEFT that saved it.`,
+    );
+  }
+
+  /**
+   * Experts that are stored [in, out] kept their layout, unless a new PEFT ran on a transformers that does not mark them
+   * as transposed. Any stack that is not square shows that by its shapes.
+   */
+  private requireTransposedLayout(): void {
+    const [{ version }, [first]] = [this.config, this.transposedStacks];
+    if (!first || version === undefined || isOld(version)) return;
+    if (this.transposedStacks.some(({ isSquare }) => !isSquare)) return;
+    throw new ShardsmithError(
+      "unsupported",
+      `${first.name} adapts square experts, whose factors PEFT ${version} lays out one way under transformers 4 and ` +
+        "another under 5, and no other tensor tells which. Merge it with the PEFT that saved it.",
     );
   }
 
@@ -174,11 +195,13 @@ class Placer {
   /** An adapter of a shallower model fits in every tensor that it has. */
   private reportMissing(): void {
     const { adapted, saved, config, ledger } = this;
+    // transformers does not build the layers for multi-token prediction, so PEFT never sees them.
+    const isBuilt = ({ layers: [layer = 0] }: Candidate): boolean => layer < ledger.model.spec.layers;
     // A family may have several names for a role. Those that the adapter has used are its own.
     const rules = new Set([...adapted].map(({ rule }) => rule));
     for (const module of this.modules.keys()) {
       for (const [key, candidate] of this.targetsIn(module)) {
-        if (!rules.has(candidate.rule) || adapted.has(candidate)) continue;
+        if (!rules.has(candidate.rule) || adapted.has(candidate) || !isBuilt(candidate)) continue;
         ledger.report(`${ADAPTER_CONFIG} targets ${key}, but its lora_A and lora_B are missing.`);
       }
     }
@@ -186,6 +209,7 @@ class Placer {
     for (const [name, candidate] of this.parameters) {
       if (
         !config.isCopied(moduleOf(name)) ||
+        !isBuilt(candidate) ||
         candidate
           .planes()
           .flat()

@@ -12,6 +12,8 @@ export function quantizationFiles(
   excluded: string[],
   hasCacheScales: boolean,
 ): QuantizationFiles {
+  if (convention.recipe === "modelopt-mxfp4")
+    return { inline: { modules_to_not_convert: excluded, quant_method: "mxfp4" }, beside: new Map() };
   if (convention.recipe === "transformers-fp8") {
     const inline = {
       quant_method: "fp8",

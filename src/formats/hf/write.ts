@@ -1,6 +1,6 @@
 // What `save_pretrained` writes: one file if the weights fit it, else shards and an index.
 import { packRuns, range, sum, unique } from "../../base/collections.js";
-import { present, refuseIfAny } from "../../base/errors.js";
+import { present, refuseIfAny, ShardsmithError } from "../../base/errors.js";
 import { formatJson } from "../../base/json.js";
 import { type OutputFile, wholeFile } from "../../containers/output.js";
 import { layOutSafetensors } from "../../containers/safetensors.js";
@@ -9,11 +9,12 @@ import { type StoredTensor, sizeOf, type TensorHeader } from "../../layout/stora
 import type { Family } from "../../mapping/load.js";
 import { candidates, slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
 import type { Convention } from "../../quant/convention.js";
-import { moduleName } from "../../quant/pack.js";
+import { isBare, moduleName, planeOf } from "../../quant/pack.js";
 import type { CacheScale, Output, QuantizationFiles, WriteRequest } from "../format.js";
 import { configAndAssets, parallelFlags, requireFamily } from "../hf-config.js";
-import { chooseConvention, isPacked, packSlots } from "../packer.js";
-import { CATALOGUE } from "./conventions.js";
+import { type Catalogue, cannotCarry, chooseConvention, isPacked, packSlots } from "../packer.js";
+import { CATALOGUE, STACKED_CATALOGUE } from "./conventions.js";
+import { floatBranches, floatModules } from "./quant-exclusions.js";
 import { quantizationFiles } from "./quant-write.js";
 import { INDEX_FILE, SINGLE_FILE, shardName } from "./weight-files.js";
 
@@ -29,7 +30,7 @@ export async function layOutHuggingFace(request: WriteRequest): Promise<Output> 
   if (quantize && !quantize.scheme && source.quantizationFiles)
     return layOutAsStored(family, source.quantizationFiles, request);
 
-  const convention = chooseConvention("hf", CATALOGUE, request);
+  const convention = chooseConvention("hf", catalogueFor(slots, request), request);
   const packing = packSlots(slots, convention, request);
   const cacheScales = convention?.input && quantize?.hasCacheRanges ? cacheScaleNames(slots, request) : [];
   const { files, stored } = layOutShards(
@@ -127,6 +128,46 @@ function cacheScaleNames(
   );
 }
 
+/** Loaders agree on one quantized layout for a bare stack of experts, and take it for nothing else. */
+function catalogueFor(slots: readonly Slot[], request: WriteRequest): Catalogue {
+  const scheme = request.quantize?.scheme;
+  const packed = slots.filter((slot) => isPacked(slot, request));
+  const bare = packed.find(isBare);
+  if (!bare) return CATALOGUE;
+  const isStacked = packed.filter(isBare).every(({ stackRank, transposed }) => stackRank > 0 && transposed);
+  if (isStacked && (!scheme || STACKED_CATALOGUE[scheme])) return STACKED_CATALOGUE;
+  const held = isStacked
+    ? `It can hold ${Object.keys(STACKED_CATALOGUE).join(", ")}, or the other layers`
+    : "It can hold the other layers";
+  const cause = `--to hf cannot hold ${scheme ?? "the source's codes"} for ${bare.name}, which is not a linear layer of its own`;
+  if (!scheme) throw cannotCarry(cause);
+  throw new ShardsmithError(
+    "unsupported",
+    `${cause}. ${held} with --exclude ${bare.tensors[0]?.role.split(".")[0]}.`,
+  );
+}
+
+/** What a user must know before loading the output. */
+function caveats(slots: readonly Slot[], convention: Convention, request: WriteRequest): string[] {
+  const packed = slots.filter((slot) => isPacked(slot, request));
+  const isPartial = (size: number, axis: number): boolean => {
+    const block = present(convention.block[axis]);
+    return size > block && size % block !== 0;
+  };
+  const partial =
+    convention.recipe === "transformers-fp8" && packed.find((slot) => planeOf(slot).some(isPartial));
+  const notices = [
+    packed.some((slot) => slot.transposed && !isBare(slot)) &&
+      "This family keeps its matrices as [in, out], and quantized ones are [out, in], so transformers cannot load the output.",
+    partial &&
+      `${partial.name} ends in a partial block. Where transformers dequantizes, as on a CPU, it guesses the block size, and fails or gives wrong values.`,
+    convention.input &&
+      request.source.model.spec.latent_attention &&
+      "The KV cache gets no scales, since engines cache this model's latents and not its keys and values.",
+  ];
+  return notices.filter((notice) => typeof notice === "string");
+}
+
 function describe(
   family: Family,
   slots: readonly Slot[],
@@ -134,18 +175,10 @@ function describe(
   hasCacheScales: boolean,
   request: WriteRequest,
 ): QuantizationFiles {
-  if (slots.some((slot) => slot.transposed && isPacked(slot, request))) {
-    request.notices.push(
-      "This family keeps its matrices as [in, out], and quantized ones are [out, in], so transformers cannot load the output.",
-    );
-  }
-  const isLinear = ({ tensors: [tensor] }: Slot): boolean =>
-    tensor?.isVector === false && tensor.role !== "embedding" && tensor.role !== "positions";
+  request.notices.push(...caveats(slots, convention, request));
+  const list = convention.replaces === "" ? floatBranches : floatModules;
   // A tied head is not stored, but a loader makes the module all the same.
   const heads = family.tensors.filter(({ parts }) => parts.includes("head")).map(({ name }) => name);
-  const excluded = unique([
-    ...slots.filter((slot) => isLinear(slot) && !isPacked(slot, request)).map(moduleName),
-    ...heads,
-  ]);
+  const excluded = unique([...list(slots, (slot) => isPacked(slot, request)), ...heads]);
   return quantizationFiles(convention, excluded, hasCacheScales);
 }

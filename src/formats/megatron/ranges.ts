@@ -9,11 +9,16 @@ import { unwrapped } from "./dialect.js";
 /** Weights' ranges are not used. They are found again on the merged tensors, where no layout can affect them. */
 const SITES: readonly (readonly [RegExp, readonly Site[]])[] = [
   [/linear_qkv\.input_quantizer/, ["attention.qkv"]],
+  [/linear_(q|q_down|kv_down)_proj\.input_quantizer/, ["attention.qkv"]],
+  [/linear_q_up_proj\.input_quantizer/, ["attention.q_up"]],
+  [/linear_kv_up_proj\.input_quantizer/, ["attention.kv_up"]],
   [/linear_proj\.input_quantizer/, ["attention.out"]],
   [/mlp\.linear_fc1\.input_quantizer/, ["mlp.in"]],
   [/mlp\.linear_fc2\.input_quantizer/, ["mlp.down"]],
   [/mlp\.experts\..*linear_fc1\.input_quantizer/, ["experts.in"]],
   [/mlp\.experts\..*linear_fc2\.input_quantizer/, ["experts.down"]],
+  [/shared_experts\.linear_fc1\.input_quantizer/, ["shared.in"]],
+  [/shared_experts\.linear_fc2\.input_quantizer/, ["shared.down"]],
   [/k_bmm_quantizer/, ["key"]],
   [/v_bmm_quantizer/, ["value"]],
   [/linear_qkv\.output_quantizer/, ["key", "value"]],

@@ -12,12 +12,24 @@ from support.tensors import read_safetensors
 
 SIZES = dict(hidden_size=256, num_hidden_layers=2, num_attention_heads=4, head_dim=64, intermediate_size=384)
 PARTIAL_BLOCKS = dict(hidden_size=160, head_dim=48, intermediate_size=200)
-EXPERT_WIDTHS = {"qwen3_moe": dict(moe_intermediate_size=128), "mixtral": dict(intermediate_size=128)}
+GROUPED = dict(moe_intermediate_size=128, n_routed_experts=4, num_experts_per_tok=2, n_group=2, topk_group=1)
+LATENTS = dict(q_lora_rank=128, kv_lora_rank=128, qk_nope_head_dim=32, qk_rope_head_dim=128, v_head_dim=32)
+OWN_SIZES = {
+    "qwen3_moe": dict(moe_intermediate_size=128),
+    "mixtral": dict(intermediate_size=128),
+    "deepseek_v3": GROUPED | LATENTS | dict(head_dim=128, n_shared_experts=1),
+    "glm4_moe": GROUPED,
+    "qwen2_moe": dict(moe_intermediate_size=128, shared_expert_intermediate_size=256),
+    "olmoe": dict(intermediate_size=128),
+    "gemma3_text": dict(layer_types=["sliding_attention", "full_attention"]),
+    "phi3": dict(rope_parameters=dict(rope_type="default", rope_theta=25_000.0)),
+    "gpt_oss": dict(intermediate_size=96),
+}
 
 
 def save_model(folder, family="llama", dtype=torch.float32, **changes):
     sizes = dict(n_embd=128, n_layer=2, n_inner=256) if family == "gpt2" else SIZES
-    model = build(family, **sizes | EXPERT_WIDTHS.get(family, {}) | changes)
+    model = build(family, **sizes | OWN_SIZES.get(family, {}) | changes)
     for parameter in model.parameters():
         parameter.data *= 0.25 if parameter.dim() > 1 else 1
     model.to(dtype).save_pretrained(folder)
@@ -26,7 +38,7 @@ def save_model(folder, family="llama", dtype=torch.float32, **changes):
 
 def projections(tensors):
     """The weights that quantizers take, by the name of their layer."""
-    names = [name for name in tensors if re.search(r"(_proj|\.w\d)\.weight$", name)]
+    names = [name for name in tensors if re.search(r"(_proj|_with_mqa|\.w\d)\.weight$", name)]
     return {name.removesuffix(".weight"): tensors[name] for name in names}
 
 
