@@ -195,6 +195,8 @@ describe("MXFP4", () => {
     expect(await refused("unsupported", source, { to: "hf", quantize: "int8" })).toMatch(
       /mxfp4.*--exclude experts/,
     );
+    const half = { to: "hf", quantize: "mxfp4", exclude: ["down_proj"] };
+    expect(await refused("bad-option", source, half)).toContain("experts.down_proj");
     const rest = await converted(source, { to: "hf", quantize: "int8", exclude: ["experts"], verify: true });
     expect([rest.ok, namesIn(rest.path, /_packed$/).length]).toEqual([true, 8]);
     expect(await refused("unsupported", await widened("olmoe"), { to: "hf", quantize: "mxfp4" })).toContain(

@@ -1,4 +1,4 @@
-"""transformers judges quantized models with latent attention, shared or stacked experts, and fused projections."""
+"""The owners judge quantized models with latent attention, shared or stacked experts, and fused layers."""
 
 import json
 
@@ -9,8 +9,8 @@ from transformers import CompressedTensorsConfig, Mxfp4Config
 from transformers.integrations.finegrained_fp8 import Fp8Dequantize
 
 from support.cli import convert
-from support.quant_models import read_config, save_model
-from support.tensors import read_safetensors, same_bits
+from support.quant_models import read_config, save_model, write_calibration
+from support.tensors import assert_same_tensors, read_safetensors, same_bits
 from test_quant_loaders import (
     IDS,
     assert_runtime_agrees,
@@ -66,6 +66,22 @@ def test_transformers_loads_mxfp4(tmp_path, excluded):
     )
     assert ours.keys() == theirs.keys()
     assert all(torch.equal(ours[name], theirs[name]) for name in ours)
+
+
+@pytest.mark.parametrize("family", ["deepseek_v3", "phi3"])
+def test_modelopt_writes_the_same(tmp_path, modelopt, family):
+    source, theirs = save_model(tmp_path / "in", family), tmp_path / "theirs"
+    modelopt.export_model("NVFP4_DEFAULT_CFG", source, theirs)
+    text = write_calibration(tmp_path)
+    ours = convert(source, tmp_path / "out", "hf", "--quantize", "nvfp4", "--calibrate", text)
+
+    def tensors(folder, inputs):
+        found = read_safetensors(folder).items()
+        kept = {name: value for name, value in found if not name.endswith(("k_scale", "v_scale"))}
+        return {name: value for name, value in kept.items() if name.endswith("input_scale") == inputs}
+
+    assert_same_tensors(tensors(ours, False), tensors(theirs, False))
+    torch.testing.assert_close(tensors(ours, True), tensors(theirs, True), rtol=1e-5, atol=0)
 
 
 def in_whole_blocks(matrix):
