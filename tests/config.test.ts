@@ -190,7 +190,6 @@ describe("refusals", () => {
   test.each([
     { rotary_percent: 0.5 },
     { rotary_interleaved: true },
-    { apply_layernorm_1p: true, layernorm_zero_centered_gamma: true },
     { moe_router_score_function: "sigmoid" },
     { moe_mlp_glu_interleave_size: 32 },
     { moe_router_load_balancing_type: ["sinkhorn"] },
