@@ -89,9 +89,7 @@ export function quantizationVariables(
   const cache = { kv_cache_quant_algo: hasCacheScales(convention, request) ? "FP8" : null };
   const linears = ranks
     .flatMap(({ slots }) => slots)
-    .filter(({ tensors }) =>
-      tensors.some((tensor) => inputKey(tensor) !== undefined || tensor.role.startsWith("shared.")),
-    );
+    .filter(({ tensors }) => tensors.some((tensor) => inputKey(tensor) !== undefined));
   const floats = linears.filter((slot) => !isPacked(slot, request));
   if (floats.length === linears.length) return cache;
   refuseSplitUnits(linears, convention, request);
