@@ -26,6 +26,20 @@ export type ErrorCode =
   | "aborted"
   | "internal";
 
+/** How a model of no known family stands to the nearest one. In tensors' names, `{l}` is any layer and `{e}` any expert. */
+export interface Diagnosis {
+  readonly modelType: string | null;
+  readonly nearest: string;
+  /** Features that no mapping can describe. */
+  readonly unmodelled: readonly string[];
+  readonly unexplainedTensors: readonly string[];
+  readonly missingTensors: readonly string[];
+  readonly misshapenTensors: readonly string[];
+  readonly unexplainedKeys: readonly string[];
+  /** Keys that the family needs and does not find, or whose values it cannot take. */
+  readonly unfitKeys: readonly string[];
+}
+
 const MAX_PROBLEMS_SHOWN = 20;
 
 export class ShardsmithError extends Error {
@@ -33,13 +47,21 @@ export class ShardsmithError extends Error {
   readonly code: ErrorCode;
   /** Every problem found. The message lists the first ones. */
   readonly problems: readonly string[];
+  /** From `inspect`, for an unknown architecture. */
+  readonly diagnosis: Diagnosis | undefined;
 
-  constructor(code: ErrorCode, summary: string, problems: readonly string[] = [], options?: ErrorOptions) {
+  constructor(
+    code: ErrorCode,
+    summary: string,
+    problems: readonly string[] = [],
+    options?: ErrorOptions & { diagnosis?: Diagnosis },
+  ) {
     const shown = problems.slice(0, MAX_PROBLEMS_SHOWN);
     if (problems.length > shown.length) shown.push(`and ${problems.length - shown.length} more`);
     super([summary, ...shown.map((problem) => `  - ${problem}`)].join("\n"), options);
     this.code = code;
     this.problems = problems;
+    this.diagnosis = options?.diagnosis;
   }
 }
 

@@ -159,10 +159,10 @@ export async function run(argv: readonly string[]): Promise<number> {
     else if (!streamed) process.stdout.write(`${printable(lines.join("\n"))}\n`);
     return result.ok ? SUCCESS : DIFFERENT;
   } catch (thrown) {
-    const { code, message, problems, cause } = asShardsmithError(thrown);
+    const { code, message, problems, diagnosis, cause } = asShardsmithError(thrown);
     printError(message);
     if (process.env.SHARDSMITH_DEBUG) console.error(cause ?? thrown);
-    if (json) printJson({ ok: false, error: { code, message, problems } });
+    if (json) printJson({ ok: false, error: { code, message, problems, diagnosis } });
     return NOT_DONE;
   }
 }

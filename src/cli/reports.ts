@@ -6,6 +6,7 @@ import type { FamilyListing } from "../convert/inspect.js";
 import type { ConvertResult, Inspection, Verification } from "../index.js";
 import { checksOf, layerTable, verdictOf } from "../verify/checks.js";
 import { formatFigure, formatShare } from "../verify/figures.js";
+import { describeModel } from "./model-report.js";
 import { table } from "./terminal.js";
 
 function describeLayout({
@@ -127,36 +128,17 @@ function describeChecks(result: Verification, withLayers: boolean): string[] {
 }
 
 export function describeInspection(found: Inspection): string[] {
-  const { model } = found;
-  const scaling =
-    model.rope_scaling === "none" ? "" : `, ${model.rope_scaling} scaling by ${model.rope_factor}`;
+  const { model, nearest } = found;
   const facts: [string, string | number | false | undefined][] = [
     ["format", found.format],
     ["iteration", found.iteration],
-    ["family", found.family ?? "none matches"],
+    ["family", found.family ?? `none matches; the nearest is ${nearest?.family}`],
     ["layout", describeLayout(found.layout)],
     [
       "weights",
       `${plural(found.parameters, "parameter")}, ${formatBytes(found.bytes)}, ${found.quantization ? `${found.quantization} and ` : ""}${found.dtype}`,
     ],
-    [
-      "layers",
-      `${model.layers}, hidden size ${model.hidden}, ${model.norm} norm with epsilon ${model.norm_epsilon}`,
-    ],
-    [
-      "attention",
-      `${model.heads} heads of ${model.head_dim}, ${model.kv_heads} for K and V${model.window ? `, window ${model.window}` : ""}`,
-    ],
-    [
-      "positions",
-      `${model.context}, ${model.positions === "rope" ? `RoPE with base ${model.rope_base}${scaling}` : "learned"}`,
-    ],
-    [
-      "MLP",
-      model.mlp_width > 0 && `width ${model.mlp_width}, ${model.gated ? "gated " : ""}${model.activation}`,
-    ],
-    ["experts", model.experts > 0 && `${model.experts} of width ${model.expert_width}, top ${model.top_k}`],
-    ["vocabulary", `${model.vocab}, ${model.tied ? "tied" : "untied"}`],
+    ...describeModel(model),
     ["assets", abridge(found.assets, 8) || "none"],
   ];
   const tensors = found.tensors?.map(({ name, dtype, shape, files }) => [
@@ -171,6 +153,8 @@ export function describeInspection(found: Inspection): string[] {
         .filter(([, value]) => value !== false && value !== undefined)
         .map(([name, value]) => [name, String(value)]),
     ),
+    ...(nearest?.obstacles.map((obstacle) => `As ${nearest.family}: ${obstacle}`) ?? []),
+    ...found.deviations,
     ...describeLeftOut(found.leftOut),
     ...(tensors ? ["", ...table(tensors)] : []),
   ];

@@ -2,6 +2,9 @@ import { unique } from "../base/collections.js";
 import { coded } from "../base/errors.js";
 import { checkOptions } from "../base/rules.js";
 import type { Checkpoint, LeftOut } from "../formats/format.js";
+import { misfits, UnknownFamily } from "../formats/hf-config.js";
+import { diagnose } from "../formats/index.js";
+import { nearestFamily } from "../mapping/family.js";
 import { loadFamilies } from "../mapping/load.js";
 import type { ModelSpec } from "../model/spec.js";
 import { INSPECT_RULES, type InspectOptions, SOURCE_RULES } from "./options.js";
@@ -19,6 +22,10 @@ export interface Inspection extends CheckpointSummary {
   readonly ok: true;
   /** The architecture, in terms that are the same for every format. More fields may be added. */
   readonly model: ModelSpec;
+  /** For a model that no family describes: the nearest, and what that cannot hold. */
+  readonly nearest?: { readonly family: string; readonly obstacles: readonly string[] } | undefined;
+  /** What the model has and its framework lacks. */
+  readonly deviations: readonly string[];
   readonly assets: readonly string[];
   readonly leftOut: readonly LeftOut[];
   readonly notices: readonly string[];
@@ -30,11 +37,16 @@ export function inspect(source: string, options: InspectOptions = {}): Promise<I
   return coded(async () => {
     checkOptions({ SRC: source }, options, INSPECT_RULES);
     const notices: string[] = [];
-    const { checkpoint } = await openAsStored(source, options, notices);
+    const { checkpoint, families: known } = await openAsStored(source, options, notices).catch(async (error) => {
+      throw error instanceof UnknownFamily ? await diagnose(error) : error;
+    });
+    const nearest = checkpoint.family ? undefined : nearestFamily(known, checkpoint.model.spec);
     return {
       ok: true,
       ...summarize(checkpoint),
       model: checkpoint.model.spec,
+      nearest: nearest && { family: nearest.name, obstacles: misfits(nearest, checkpoint) },
+      deviations: checkpoint.deviations.map(({ detail }) => detail),
       assets: [...checkpoint.assets.keys()],
       leftOut: checkpoint.leftOut,
       notices,

@@ -3,6 +3,7 @@ import type { Location } from "../io/locate.js";
 import type { Checkpoint, Format, FormatName } from "./format.js";
 import { huggingFace } from "./hf/index.js";
 import { readPeftLora } from "./hf/lora.js";
+import type { UnknownFamily } from "./hf-config.js";
 import { LoraLedger } from "./lora.js";
 import { mergeLora } from "./lora-merge.js";
 import { megatron } from "./megatron/index.js";
@@ -40,4 +41,9 @@ export async function withLora(
   const read = (await megatron.detect(location)) ? readBridgeLora : readPeftLora;
   const ledger = new LoraLedger(base, isDropped);
   return mergeLora(base, await read(location, ledger, notices), notices);
+}
+
+/** Goes on from the refusal of an unknown architecture, to one that says how it stands to the nearest family. */
+export async function diagnose(refusal: UnknownFamily): Promise<ShardsmithError> {
+  return (await import("./hf/diagnose.js")).diagnose(refusal);
 }

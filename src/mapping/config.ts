@@ -13,6 +13,8 @@ export interface Reading {
   readonly spec: ModelSpec;
   /** Why the spec cannot be trusted. */
   readonly problems: readonly string[];
+  /** The fields that the config gives no valid value for. */
+  readonly invalidFields: readonly SpecField[];
   /** The defaults that stood in for absent keys. */
   readonly assumed: Config;
 }
@@ -55,7 +57,12 @@ export function readSpec(rules: ConfigRules, stored: Config): Reading {
     const [key] = keysOf(rules, field);
     return `${originOf(rules, field)} ${complaint}.${key ? ` --set ${key}=VALUE overrides it.` : ""}`;
   });
-  return { spec, problems: [...unsupportedKeys(rules, config), ...invalid], assumed };
+  return {
+    spec,
+    problems: [...unsupportedKeys(rules, config), ...invalid],
+    invalidFields: problems.map(({ field }) => field),
+    assumed,
+  };
 }
 
 /** Like `readSpec`, but refuses a config with problems, and reports what it assumed. */
@@ -66,15 +73,18 @@ export function requireSpec(rules: ConfigRules, config: Config, file: string, no
     ([key, value]) => `${key}=${isConfig(value) ? JSON.stringify(value) : value}`,
   );
   if (defaults.length > 0) notices.push(`Not given in ${file}, and so assumed: ${defaults.join(", ")}.`);
-  const isInert = globMatcher(rules.inert);
-  const known = knownKeys(rules);
-  const unknown = Object.keys(config).filter((key) => !known.has(key) && !isInert(key));
+  const unknown = unknownKeys(rules, config);
   if (unknown.length > 0) {
     notices.push(
       `${file} has keys that this family does not use, taken to have no effect: ${unknown.join(", ")}.`,
     );
   }
   return spec;
+}
+
+export function unknownKeys(rules: ConfigRules, config: Config): string[] {
+  const [known, isInert] = [knownKeys(rules), globMatcher(rules.inert)];
+  return Object.keys(config).filter((key) => !known.has(key) && !isInert(key));
 }
 
 /** The config keys from which a field is read. */
@@ -113,17 +123,24 @@ export function valueAt(config: Config, key: string): Value | undefined {
     .reduce<Value | undefined>((owner, name) => (isConfig(owner) ? owner[name] : undefined), config);
 }
 
-function unsupportedKeys(rules: ConfigRules, config: Config): string[] {
+export function isNeutral(value: Value | undefined): boolean {
+  return [null, false, 0, "", [], {}].some((neutral) => sameValue(value, neutral));
+}
+
+/** The keys that break a rule under `unset` or `require`. */
+export function refusedKeys(rules: ConfigRules, config: Config): string[] {
   const read = new Set(keysRead(rules));
   const at = (key: string): Value | undefined => valueAt(config, key);
-  const isSet = (key: string): boolean =>
-    !read.has(key) && ![null, false, 0, "", [], {}].some((neutral) => sameValue(at(key), neutral));
+  const isSet = (key: string): boolean => !read.has(key) && !isNeutral(at(key));
   const fails = ([key, { evaluate }]: [string, Expression]): boolean =>
     at(key) != null && !evaluate(variablesOf({ it: at(key) }, config));
-  const keys = [...rules.unset.filter(isSet), ...[...rules.require].filter(fails).map(([key]) => key)];
-  return keys.map(
+  return [...rules.unset.filter(isSet), ...[...rules.require].filter(fails).map(([key]) => key)];
+}
+
+function unsupportedKeys(rules: ConfigRules, config: Config): string[] {
+  return refusedKeys(rules, config).map(
     (key) =>
-      `${key} is ${JSON.stringify(at(key)).slice(0, 80)}, which is not supported. ` +
+      `${key} is ${JSON.stringify(valueAt(config, key)).slice(0, 80)}, which is not supported. ` +
       `If the model does not depend on it, pass --set ${key}=null.`,
   );
 }

@@ -1,12 +1,15 @@
 // Hugging Face configs: their spellings in transformers 4 and 5, and which family one belongs to.
+import { range } from "../base/collections.js";
 import { DTYPES, type FloatType } from "../base/dtype.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import { suggestion } from "../base/text.js";
 import { type Config, Float, isConfig, sameValue, type Value } from "../base/values.js";
-import { SPEC_FIELDS, specDifferences } from "../model/fields.js";
+import { specDifferences } from "../model/fields.js";
+import { LogicalModel, PARAMETERS, ROLES } from "../model/roles.js";
 import type { ModelSpec } from "../model/spec.js";
 import {
   applyOverrides,
+  messagesFor,
   obstacles,
   overlay,
   type Reading,
@@ -39,20 +42,45 @@ export function matchingFamily<F extends Mapping>(families: readonly F[], spec: 
   return families.find((family) => obstacles(family.config, spec).length === 0);
 }
 
-/** The family that would change the fewest fields of the spec. */
+/** The family that would change least. One that has the same tensors is nearer than one that has the same settings. */
 export function nearestFamily<F extends Mapping>(families: readonly F[], spec: ModelSpec): F {
+  const wanted = tensorKinds(spec);
   const distances = families.map(({ config }) => {
-    const held = readSpec(config, writeConfig(config, spec)).spec;
-    return SPEC_FIELDS.filter((field) => String(held[field]) !== String(spec[field])).length;
+    const { spec: held, problems } = readSpec(config, writeConfig(config, spec));
+    const tensors = tensorKinds(held).filter((isThere, i) => isThere !== wanted[i]);
+    return (
+      tensors.length +
+      specDifferences(spec, held).length +
+      messagesFor(config.limits, spec).length +
+      problems.length
+    );
   });
   return present(families[distances.indexOf(Math.min(...distances))]);
 }
 
-/** Brings a wrapper's `text_config` to the top. */
-export function textConfig({ text_config: text, ...outer }: Config): Config {
-  if (!isConfig(text)) return outer;
-  const { vision_config, ...shared } = outer;
-  return { ...shared, ...text };
+/** For each role and parameter, whether any layer has it. */
+function tensorKinds(spec: ModelSpec): boolean[] {
+  const [model, layers] = [new LogicalModel(spec), range(spec.layers)];
+  return ROLES.flatMap((role) =>
+    PARAMETERS.map((parameter) => layers.some((layer) => model.tensor(role, parameter, layer))),
+  );
+}
+
+/** Where a multimodal wrapper keeps its text model's config. */
+const TEXT_CONFIGS = ["text_config", "llm_config", "language_config"];
+/** What a wrapper's own keys say of its text model too. The rest, such as its class and code, is untrue of that. */
+const SHARED_KEYS = /^((bos|eos|pad)_token_id|(torch_)?dtype|quantization_config|tie_word_embeddings)$/;
+
+export function nestedConfig(config: Config): Config | undefined {
+  return TEXT_CONFIGS.map((key) => config[key]).find(isConfig);
+}
+
+/** A wrapper's text model's config, or any other config as it is. */
+export function textConfig(config: Config): Config {
+  const text = nestedConfig(config);
+  if (!text) return config;
+  const shared = Object.entries(config).filter(([key]) => SHARED_KEYS.test(key) && text[key] == null);
+  return { ...text, ...Object.fromEntries(shared) };
 }
 
 /**
@@ -99,7 +127,7 @@ export function normalizeConfig(family: Family, stored: Config, overrides: Confi
   const plain = plainRope(stored);
   const respell = (key: string): string =>
     key
-      .replace(/^text_config\./, "")
+      .replace(/^(text|llm|language)_config\./, "")
       .replace(/^rope_parameters\.sliding_attention\.rope_theta$/, "rope_local_base_freq")
       .replace(/^rope_parameters(\.full_attention)?/, "rope_scaling")
       .replace(/^rope_scaling\.type$/, "rope_scaling.rope_type");

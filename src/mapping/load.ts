@@ -1,7 +1,7 @@
 // Finds mapping files, the built-in ones and a user's, and follows their `extends`.
 import { readdir, readFile } from "node:fs/promises";
 import { cached } from "../base/collections.js";
-import { ShardsmithError } from "../base/errors.js";
+import { present, ShardsmithError } from "../base/errors.js";
 import { packagePath } from "../base/package.js";
 import { decodeText, suggestion } from "../base/text.js";
 import { orAbsent } from "../io/folder.js";
@@ -37,7 +37,7 @@ export async function readBuiltIns(): Promise<BuiltIn[]> {
 
 /** Loading the YAML parser and the schema takes longer than planning a small job, so it is avoided if possible. */
 async function parse(text: string, file: string): Promise<MappingDocument> {
-  return (await import("./parse.js")).parseMapping(text, file);
+  return (await import("./parse.js")).parseMapping(text, file).document;
 }
 
 async function loadDocuments(): Promise<Map<string, { folder: string; document: MappingDocument }>> {
@@ -64,6 +64,11 @@ export function builtInMapping(name: string): Promise<Mapping> {
       `There is no mapping named ${name} to extend.${suggestion(name, all.keys())}`,
     );
   });
+}
+
+/** For the files that are tables, and no mapping extends. */
+export async function builtInDocument(name: string): Promise<MappingDocument> {
+  return present((await builtInDocuments()).get(name)).document;
 }
 
 /** The built-in mappings that extend this one, in the order of their names. */
@@ -97,7 +102,16 @@ export async function loadFamilies(userFile?: string): Promise<Family[]> {
   if (userFile === undefined) return families;
   const bytes = await orAbsent(readFile(userFile));
   if (!bytes) throw new ShardsmithError("not-found", `The mapping file ${userFile} does not exist.`);
-  const document = await parse(decodeText(bytes), userFile);
-  const own = asFamily(await withParent(document), document, userFile);
+  const shared = [...(await builtInDocuments())].filter(
+    ([, { folder, document }]) => folder === "shared" && document.config,
+  );
+  const parents = new Map<string, Mapping>([
+    ...(await Promise.all(
+      [...shared, ...entries].map(async ([name]) => [name, await builtInMapping(name)] as const),
+    )),
+    ...families.map((family) => [family.name, family] as const),
+  ]);
+  const { mapping, document } = (await import("./own.js")).compileOwn(decodeText(bytes), userFile, parents);
+  const own = asFamily(mapping, document, userFile);
   return [own, ...families.filter((family) => family.name !== own.name)];
 }

@@ -26,6 +26,8 @@ export interface TensorRule {
   readonly only?: Expression | undefined;
   /** The layers for multi-token prediction have another name for it. */
   readonly skipsMtp?: boolean | undefined;
+  /** In a user's family: the file, line and column that a message about it starts with. */
+  readonly origin?: string | undefined;
 }
 
 export interface Writer {

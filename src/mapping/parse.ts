@@ -1,52 +1,79 @@
 // From YAML text to a checked mapping document.
-import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from "yaml";
+import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from "yaml";
 import { messageOf, refuseIfAny, ShardsmithError } from "../base/errors.js";
 import { type MappingDocument, mappingSchema } from "./schema.js";
 
-/** Each problem carries its line and column. */
-export function parseMapping(text: string, file: string): MappingDocument {
-  const lineCounter = new LineCounter();
-  const yaml = parseDocument(text, { lineCounter, merge: true, prettyErrors: false });
-  const summary = `${file} is not a valid mapping:`;
-  const located = (offset: number, message: string): string => {
-    const { line, col } = lineCounter.linePos(offset);
-    return `${file}:${line}:${col}: ${message}`;
-  };
-  refuseIfAny(
-    "bad-mapping",
-    summary,
-    yaml.errors.map((error) => located(error.pos[0], error.message)),
-  );
+/** The keys and indices that lead to an entry of a document. */
+export type Path = readonly PropertyKey[];
 
-  const result = mappingSchema.safeParse(toValue(yaml, summary));
-  if (result.success) return result.data;
+export interface MappingFile {
+  readonly document: MappingDocument;
+  /** `file:line:column: ` */
+  at(path: Path): string;
+}
+
+export const invalidMapping = (file: string): string => `${file} is not a valid mapping:`;
+
+/** Each problem carries its line and column. */
+export function parseMapping(text: string, file: string): MappingFile {
+  const lineCounter = new LineCounter();
+  // YAML takes a lone carriage return for a line break, but the parser does not.
+  const yaml = parseDocument(text.replace(/\r\n?/g, "\n"), { lineCounter, merge: true, prettyErrors: false });
+  const summary = invalidMapping(file);
+  const place = (offset: number): string => {
+    const { line, col } = lineCounter.linePos(offset);
+    return `${file}:${line}:${col}: `;
+  };
+  const at = (path: Path): string => place(offsetOf(yaml, asWritten(yaml, path)));
+  refuseIfAny("bad-mapping", summary, [
+    ...yaml.errors.map((error) => place(error.pos[0]) + error.message),
+    ...looseAliases(yaml).map(
+      ([offset, name]) => `${place(offset)}*${name} refers to no anchor. Quote text that starts with *.`,
+    ),
+    ...yaml.warnings
+      .filter(({ code }) => code === "TAG_RESOLVE_FAILED")
+      .map(({ pos }) => `${place(pos[0])}YAML takes this for a tag. Quote text that starts with !.`),
+  ]);
+
+  const result = mappingSchema.safeParse(toValue(yaml, summary, place(0)));
+  if (result.success) return { document: result.data, at };
   const problems = result.error.issues.map((issue) => {
     const path = issue.code === "unrecognized_keys" ? [...issue.path, ...issue.keys.slice(0, 1)] : issue.path;
     const cause = issue.code === "invalid_key" ? issue.issues[0] : issue;
-    return located(offsetOf(yaml, asWritten(yaml, path)), (cause ?? issue).message);
+    return at(path) + (cause ?? issue).message;
   });
   throw new ShardsmithError("bad-mapping", summary, problems);
 }
 
-function toValue(yaml: Document, summary: string): unknown {
+function looseAliases(yaml: Document): [offset: number, name: string][] {
+  const loose: [number, string][] = [];
+  visit(yaml, {
+    Alias(_key, alias) {
+      if (!alias.resolve(yaml)) loose.push([alias.range?.[0] ?? 0, alias.source]);
+    },
+  });
+  return loose;
+}
+
+function toValue(yaml: Document, summary: string, start: string): unknown {
   try {
     return yaml.toJS();
   } catch (error) {
-    throw new ShardsmithError("bad-mapping", summary, [messageOf(error)]); // A bad alias, or too many.
+    throw new ShardsmithError("bad-mapping", summary, [start + messageOf(error)]); // Too many aliases.
   }
 }
 
 /** Under `tensors`, one rule stands for a list of one, whose index the text does not have. */
-function asWritten(yaml: Document, path: readonly PropertyKey[]): readonly PropertyKey[] {
+function asWritten(yaml: Document, path: Path): Path {
   return path[0] === "tensors" && !isSeq(yaml.getIn(path.slice(0, 2), true)) ? path.toSpliced(2, 1) : path;
 }
 
 /** Where the deepest part of `path` that the text has begins. For an entry of a map, that is its key. */
-function offsetOf(yaml: Document, path: readonly PropertyKey[]): number {
+function offsetOf(yaml: Document, path: Path): number {
   if (path.length === 0) return 0;
   const parent = yaml.getIn(path.slice(0, -1), true);
   const node = isMap(parent)
-    ? parent.items.find(({ key }) => isScalar(key) && key.value === path.at(-1))?.key
+    ? parent.items.find(({ key }) => isScalar(key) && String(key.value) === path.at(-1))?.key
     : yaml.getIn(path, true);
   return (isNode(node) ? node.range?.[0] : undefined) ?? offsetOf(yaml, path.slice(0, -1));
 }

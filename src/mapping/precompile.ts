@@ -6,6 +6,6 @@ import { parseMapping } from "./parse.js";
 const files = await readBuiltIns();
 const entries = files.map(({ folder, name, text }) => [
   text,
-  parseMapping(text, `mappings/${folder}/${name}.yaml`),
+  parseMapping(text, `mappings/${folder}/${name}.yaml`).document,
 ]);
 await writeFile(PRECOMPILED, JSON.stringify(entries));

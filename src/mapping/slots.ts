@@ -121,7 +121,10 @@ export class Candidate {
     try {
       return arrange(parts, arrangement, plane);
     } catch (error) {
-      throw new ShardsmithError("bad-mapping", `${this.name} cannot be laid out: ${messageOf(error)}.`);
+      throw new ShardsmithError(
+        "bad-mapping",
+        `${this.rule.origin ?? ""}${this.name} cannot be laid out: ${messageOf(error)}.`,
+      );
     }
   }
 
@@ -212,7 +215,11 @@ export function chooseCandidates(
     for (const claim of claims) owners.set(claim, rule);
     chosen.push(candidate);
   }
-  refuseIfAny("bad-mapping", "The mapping has no name for these roles:", unnamedRoles(chosen, model, site));
+  refuseIfAny(
+    "bad-mapping",
+    `${rules.at(-1)?.origin ?? ""}The mapping has no name for these roles:`,
+    unnamedRoles(chosen, model, site),
+  );
   return chosen;
 }
 
@@ -232,7 +239,11 @@ export function slotsToWrite(rules: readonly TensorRule[], model: LogicalModel, 
   const slots = chooseCandidates(rules, model, site).map((candidate) => candidate.slot());
   const seen = new Set<string>();
   const repeated = slots.filter(({ name }) => seen.size === seen.add(name).size).map(({ name }) => name);
-  refuseIfAny("bad-mapping", "The mapping gives two tensors one name. It may lack {l} or {e}:", repeated);
+  refuseIfAny(
+    "bad-mapping",
+    `${rules.at(-1)?.origin ?? ""}The mapping gives two tensors one name. It may lack {l} or {e}:`,
+    repeated,
+  );
   return slots;
 }
 

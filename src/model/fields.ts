@@ -119,6 +119,10 @@ export function fieldApplies(field: SpecField, spec: ModelSpec): boolean {
   return FIELDS[field].applies?.(spec) ?? true;
 }
 
+export function fieldRule(field: SpecField): Pick<FieldRule, "type" | "usual"> {
+  return FIELDS[field];
+}
+
 /** Whether a field is a real number, and not a count. */
 export function isRealField(field: SpecField): boolean {
   return FIELDS[field].type === "number";

@@ -1,10 +1,11 @@
 import { present } from "../../base/errors.js";
 import { UNSHARDED } from "../../layout/grid.js";
 import type { StoredTensor } from "../../layout/storage.js";
-import { keysOf, originOf, requireSpec } from "../../mapping/config.js";
+import { keysOf, originOf, readSpec, requireSpec } from "../../mapping/config.js";
 import type { Family } from "../../mapping/load.js";
 import type { TensorRule } from "../../mapping/mapping.js";
 import { candidates, wholeModelSite } from "../../mapping/slots.js";
+import { refuseUnmodelled } from "../../mapping/unmodelled.js";
 import { LogicalModel } from "../../model/roles.js";
 import type { ModelSpec } from "../../model/spec.js";
 import { logicalAdapter } from "../../runtime/adapter.js";
@@ -15,28 +16,42 @@ import { Ledger } from "../ledger.js";
 import { withStoredMtp } from "../mtp.js";
 import { conventionsOf, unpack } from "./quant-read.js";
 import { findWeights, readWeightFiles } from "./weight-files.js";
+import { extractText } from "./wrapper.js";
 
 export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint> {
   const { location, notices } = request;
   const { folder } = location;
   // The config is settled first, so that a model which cannot be converted is not downloaded.
-  const { family, config, assets, quantizationFiles } = await readConfig(request);
-  const declared = requireSpec(family.config, config, CONFIG_FILE, notices);
-  const conventions = await conventionsOf(quantizationFiles);
+  const settled = await readConfig(request);
+  const { family } = settled;
+  const stated = requireSpec(family.config, settled.config, CONFIG_FILE, notices);
+  await conventionsOf(settled.quantizationFiles);
 
   const {
     names,
-    tensors: stored,
+    tensors: all,
     objects,
   } = await readWeightFiles(folder, present(await findWeights(location)));
-  const { tensors, quantization } = unpack(stored, conventions, request.isDropped);
+  const { config, assets, quantizationFiles, stored, isDropped, setAside } = await extractText(
+    settled,
+    all,
+    request,
+  );
+  await refuseUnmodelled(
+    "transformers",
+    {},
+    stored.map(({ name }) => name),
+  );
+  const declared = config === settled.config ? stated : readSpec(family.config, config).spec;
+  const { tensors, quantization } = unpack(stored, await conventionsOf(quantizationFiles), isDropped);
   const rules = rulesAsStored(family, tensors);
   const tieKey = keysOf(family.config, "tied")[0] ?? "";
   const part = { site: wholeModelSite(declared), tensors, where: present(names[0]) };
-  const { spec } = withStoredMtp(declared, rules, [part], request);
+  const { spec } = withStoredMtp(declared, rules, [part], { ...request, isDropped });
   const model = new LogicalModel(tieIfHeadless(spec, rules, tensors, config[tieKey] != null, notices));
 
-  const ledger = new Ledger(family.leaveOut, request.isDropped);
+  const ledger = new Ledger(family.leaveOut, isDropped);
+  for (const { name, kind, bytes } of setAside) ledger.leaveOut(name, kind, bytes);
   ledger.addPart(rules, model, part);
   for (const { name, file } of objects) ledger.addObject(name, file);
   for (const entry of location.file === undefined ? await folder.list() : []) {
@@ -65,7 +80,7 @@ export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint>
 }
 
 /** A base model is saved without the prefix that the model with a head has. */
-function rulesAsStored(
+export function rulesAsStored(
   { tensors: rules, prefix }: Family,
   tensors: readonly StoredTensor[],
 ): readonly TensorRule[] {

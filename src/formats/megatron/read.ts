@@ -4,6 +4,7 @@ import { ShardsmithError } from "../../base/errors.js";
 import { fieldsOf } from "../../containers/pickle/values.js";
 import { UNSHARDED } from "../../layout/grid.js";
 import { applyOverrides, keysOf, messagesFor, originOf, resolveAliases } from "../../mapping/config.js";
+import { refuseUnmodelled } from "../../mapping/unmodelled.js";
 import { LogicalModel } from "../../model/roles.js";
 import { cannotRun } from "../../runtime/native-ops.js";
 import { ASSET_FOLDER, mergeAssets } from "../assets.js";
@@ -39,6 +40,7 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
 
   const { rules, label, values: saved, tokenizer } = await describe(place, storage, notices);
   const values = resolveAliases(rules, applyOverrides(rules, saved, request.overrides, label));
+  await refuseUnmodelled("megatron", values, storage.names);
   const mapping = await mappingFor(storage.names);
   const ledger = new Ledger(mapping.leaveOut, request.isDropped);
   for (const [key, value] of fieldsOf(storage.common)) {
