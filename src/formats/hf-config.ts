@@ -85,7 +85,8 @@ export async function readConfig(request: ReadRequest): Promise<SettledConfig> {
   // What describes the quantization is set apart, since it would be untrue of most outputs.
   const { quantization_config: inline, ...rest } = normalizeConfig(family, stored, overrides);
   await refuseUnmodelled("transformers", rest, [], family.config.inert);
-  const config: Config = { ...(wrapper ? withTextDefaults(rest, wrapper, family, notices) : rest),
+  const config: Config = {
+    ...(wrapper ? withTextDefaults(rest, wrapper, family, notices) : rest),
     model_type: family.name,
   };
   const others = [...assets].filter((asset) => !isQuantizationFile(asset));
@@ -98,7 +99,8 @@ export async function readConfig(request: ReadRequest): Promise<SettledConfig> {
   const isEdited = isSet || inline != null || stored.model_type !== family.name || wrapper;
   // A text model keeps transformers 5's spelling of RoPE, as it would outside its wrapper.
   const { rope_parameters, rope_scaling = config.rope_scaling } = stored;
-  const written = wrapper && !isSet && rope_parameters ? { ...config, rope_scaling, rope_parameters } : config;
+  const written =
+    wrapper && !isSet && rope_parameters ? { ...config, rope_scaling, rope_parameters } : config;
   return {
     family,
     config,

@@ -14,17 +14,30 @@ export interface MappingFile {
 
 export const invalidMapping = (file: string): string => `${file} is not a valid mapping:`;
 
+/** What copying from a page leaves in a file. The parser's own complaints about it point elsewhere. */
+const PASTED: readonly (readonly [RegExp, string])[] = [
+  [/^```/m, "This is a Markdown fence. Remove it."],
+  [/\u00a0/, "This is a no-break space. Type a plain one."],
+  [/^ *\t/m, "YAML is indented with spaces, and this is a tab."],
+];
+
 /** Each problem carries its line and column. */
 export function parseMapping(text: string, file: string): MappingFile {
   const lineCounter = new LineCounter();
   // YAML takes a lone carriage return for a line break, but the parser does not.
-  const yaml = parseDocument(text.replace(/\r\n?/g, "\n"), { lineCounter, merge: true, prettyErrors: false });
+  const lines = text.replace(/\r\n?/g, "\n");
+  const yaml = parseDocument(lines, { lineCounter, merge: true, prettyErrors: false });
   const summary = invalidMapping(file);
   const place = (offset: number): string => {
     const { line, col } = lineCounter.linePos(offset);
     return `${file}:${line}:${col}: `;
   };
   const at = (path: Path): string => place(offsetOf(yaml, asWritten(yaml, path)));
+  const pasted = PASTED.flatMap(([sign, advice]) => {
+    const found = yaml.errors.length > 0 ? sign.exec(lines) : null;
+    return found ? [place(found.index) + advice] : [];
+  });
+  refuseIfAny("bad-mapping", summary, pasted);
   refuseIfAny("bad-mapping", summary, [
     ...yaml.errors.map((error) => place(error.pos[0]) + error.message),
     ...looseAliases(yaml).map(
@@ -40,6 +53,8 @@ export function parseMapping(text: string, file: string): MappingFile {
   const problems = result.error.issues.map((issue) => {
     const path = issue.code === "unrecognized_keys" ? [...issue.path, ...issue.keys.slice(0, 1)] : issue.path;
     const cause = issue.code === "invalid_key" ? issue.issues[0] : issue;
+    if (issue.code === "invalid_type" && issue.message.endsWith("received null"))
+      return `${at(path)}${String(path.findLast((key) => typeof key === "string") ?? "The file")} is empty.`;
     return at(path) + (cause ?? issue).message;
   });
   throw new ShardsmithError("bad-mapping", summary, problems);

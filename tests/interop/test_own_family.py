@@ -62,7 +62,14 @@ def test_the_guide_leads_to_a_verified_family(tmp_path):
     assert load_file(back / "model.safetensors").keys() == load_file(source / "model.safetensors").keys()
 
 
-VISION = dict(hidden_size=16, intermediate_size=16, num_hidden_layers=1, num_attention_heads=2, image_size=8, patch_size=4)
+VISION = dict(
+    hidden_size=16,
+    intermediate_size=16,
+    num_hidden_layers=1,
+    num_attention_heads=2,
+    image_size=8,
+    patch_size=4,
+)
 QWEN_VISION = dict(hidden_size=16, intermediate_size=16, depth=1, num_heads=2, out_hidden_size=32)
 MROPE = dict(rope_type="default", rope_theta=5000.0, mrope_section=[2, 1, 1])
 GEMMA = dict(head_dim=8, sliding_window=4, layer_types=["sliding_attention", "full_attention"])
@@ -70,7 +77,12 @@ WRAPPERS = {
     "gemma3": ("Gemma3ForCausalLM", GEMMA, VISION, dict(mm_tokens_per_image=4)),
     "llava": ("LlamaForCausalLM", dict(model_type="llama"), VISION, {}),
     # The wrapper ties the head, and the text model's config says that it is not tied.
-    "mistral3": ("MistralForCausalLM", dict(model_type="mistral", head_dim=8), dict(VISION, model_type="pixtral"), {}),
+    "mistral3": (
+        "MistralForCausalLM",
+        dict(model_type="mistral", head_dim=8),
+        dict(VISION, model_type="pixtral"),
+        {},
+    ),
     "qwen2_5_vl": ("Qwen2ForCausalLM", dict(rope_parameters=MROPE), QWEN_VISION, {}),
     "qwen3_vl": ("Qwen3ForCausalLM", dict(rope_parameters=MROPE, head_dim=8), QWEN_VISION, {}),
 }
@@ -79,7 +91,9 @@ WRAPPERS = {
 @pytest.mark.parametrize(("kind", "old_names"), [*((kind, True) for kind in WRAPPERS), ("llava", False)])
 def test_the_advised_drop_extracts_the_text_model(kind, old_names, tmp_path, transformers4):
     architecture, text, vision, outer = WRAPPERS[kind]
-    config = transformers.AutoConfig.for_model(kind, text_config=SIZES | text, vision_config=dict(vision), **outer)
+    config = transformers.AutoConfig.for_model(
+        kind, text_config=SIZES | text, vision_config=dict(vision), **outer
+    )
     model, source = transformers.AutoModelForImageTextToText.from_config(config), tmp_path / kind
     reference = saved(model, source, save_original_format=old_names)
 
@@ -108,5 +122,7 @@ def test_a_feature_that_is_not_modelled_is_named(kind, feature, tmp_path):
     source = tmp_path / kind
     transformers.AutoConfig.for_model(kind).save_pretrained(source)
     save_file({"lm_head.weight": torch.zeros(1)}, source / "model.safetensors")
-    error = shardsmith("convert", source, tmp_path / "out", "--to", "hf", "--family", "llama", status=2)["error"]
+    error = shardsmith("convert", source, tmp_path / "out", "--to", "hf", "--family", "llama", status=2)[
+        "error"
+    ]
     assert any(feature in problem for problem in error["problems"]), error

@@ -101,7 +101,8 @@ function compare(
   const unfitKeys = unique(invalidFields.map((field) => keysOf(rules, field)[0] ?? field));
   // A missing size weighs most, since it hides tensors. Among families that fit alike, that which assumes least wins.
   const distance =
-    2 * Object.values(found).flat().length + 3 * unfitKeys.length +
+    2 * Object.values(found).flat().length +
+    3 * unfitKeys.length +
     unexplainedKeys.length +
     Object.keys(assumed).length / 100;
   return {
@@ -145,7 +146,9 @@ function compareTensors(
   // Without its sizes, a spec lacks roles that the model may have.
   const placed = new Set([...places.values()].flatMap(([first]) => first?.roles ?? []));
   const unplaced = isSized ? [] : rules.filter(({ parts }) => !parts.some((role) => placed.has(role)));
-  const hasRule = globMatcher(unplaced.flatMap(({ name }) => [name.replace("{p}", "*"), `${name}.weight`, `${name}.bias`]));
+  const hasRule = globMatcher(
+    unplaced.flatMap(({ name }) => [name.replace("{p}", "*"), `${name}.weight`, `${name}.bias`]),
+  );
   const misshapen = (isSized ? matched : []).flatMap((candidate) => {
     const tensor = byPattern.get(collapsed(candidate.name))?.find(({ name }) => name === candidate.name);
     const shape = candidate

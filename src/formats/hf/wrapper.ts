@@ -87,7 +87,10 @@ export async function extractText(
   return {
     ...settled,
     config: { ...settled.config, ...tie },
-    assets: new Map([...assets, [CONFIG_FILE, formatJson({ ...(await assetJson(assets, CONFIG_FILE)), ...tie })]]),
+    assets: new Map([
+      ...assets,
+      [CONFIG_FILE, formatJson({ ...(await assetJson(assets, CONFIG_FILE)), ...tie })],
+    ]),
     quantizationFiles: await withPlainNames(settled.quantizationFiles, body, family),
     stored,
     isDropped: (name) => dropped.has(name) || isDropped(name),
