@@ -207,8 +207,11 @@ config:
   require:
     rotary_percent: it == 1 || !multi_latent_attention
     rotary_interleaved: "!it || !multi_latent_attention"
-    # Other activations have fused kernels that ignore these two.
-    activation_func_clamp_value: quick_geglu || activation_func == 'quick_gelu'
+    # Other activations have fused kernels that ignore these two. This one's cuts before it adds a bias,
+    # unless grouped experts have added it already.
+    activation_func_clamp_value: >-
+      (quick_geglu || activation_func == 'quick_gelu')
+        && (moe_grouped_gemm || !add_bias_linear || !(bias_activation_fusion ?? bias_gelu_fusion))
     glu_linear_offset: it == 0 || quick_geglu || activation_func == 'quick_gelu'
     rotary_seq_len_interpolation_factor: it == 1 || !use_rope_scaling
     softmax_type: it == 'vanilla' || it == 'learnable'
@@ -229,7 +232,7 @@ config:
   # Each message follows "Stock Megatron-LM lacks".
   deviations:
     ? >-
-      this model's norms after attention and after the MLP. To train it, load the run_config.yaml in Megatron-Bridge,
+      this model's norms after attention and after the MLP. To train it, use Megatron-Bridge with a torch_dist checkpoint,
       or pass a --spec whose linear_proj and linear_fc2 have a post_layernorm
     : { when: post_norms, fields: [post_norms] }
     a factor on the embeddings. To train this model, use Megatron-Bridge or an embedding that applies it:
@@ -239,8 +242,8 @@ config:
     a flag for a gated tanh GELU. To train this model, use Megatron-Bridge or set gated_linear_unit and activation_func in code:
       { when: gated && activation == 'gelu_tanh', fields: [activation, gated] }
     ? >-
-      Q and K norms across all heads. To train this model, load the run_config.yaml in Megatron-Bridge at TP 1,
-      or pass a --spec whose attention applies them so
+      Q and K norms across all heads. To train this model, pass a --spec whose attention applies them so, or, with as
+      many KV heads as heads, use Megatron-Bridge at TP 1 with a torch_dist checkpoint
     : { when: qk_norm_across_heads, fields: [qk_norm_across_heads] }
     ? >-
       LongRoPE, and would load this model and run it with plain RoPE.
@@ -253,6 +256,11 @@ config:
       To train this model exactly, set those two norms' eps in code
     : when: latent_attention && qk_norm && latent_norm_epsilon != norm_epsilon
       fields: [latent_norm_epsilon]
+    ? >-
+      MLA with a norm on the KV latent and no query latent, in Megatron-Core 0.19, where --qk-layernorm asks for a norm
+      before linear_q_proj too. To train this model, make QKNormConfigResolver keep a plain linear_q_proj and no q_layernorm
+    : when: latent_attention && qk_norm && q_rank == 0
+      fields: [q_rank]
     ? >-
       this router's rating of groups: it rates one by its best top-k / group-top-k experts, and so would choose others.
       To train this model exactly, change that count in group_limited_topk
@@ -277,6 +285,10 @@ config:
       rope_base % 1 != 0 || (rope_scaling == 'linear' && rope_factor % 1 != 0)
     Megatron computes this model's GELU (the tanh form) only while bias_gelu_fusion stays on: >-
       activation == 'gelu_tanh' && !gated
+    ? >-
+      Megatron has no flag for the scale of attention scores, and this model's is not the usual one:
+      make sure that softmax_scale reaches TransformerConfig, as it does in Megatron-Bridge
+    : "!latent_attention && !near(attention_scale, 1 / sqrt(head_dim))"
     ? >-
       Megatron has no flags for the original length and the betas of MLA's YaRN, and this model's are not 4096, 32 and 1:
       set original_max_position_embeddings, beta_fast and beta_slow in MLATransformerConfig
@@ -308,12 +320,11 @@ flags:
   - activation_func_clamp_value
   - --glu-linear-offset: glu_linear_offset != 0 && glu_linear_offset
   - --no-bias-dropout-fusion: bias_dropout_fusion == false
-  - --no-bias-gelu-fusion: "!swiglu && !quick_geglu && !bias_gelu_fusion"
+  - --no-bias-gelu-fusion: "!swiglu && !bias_gelu_fusion"
   - --disable-bias-linear: "!add_bias_linear"
   - add_qkv_bias
   - qk_layernorm
   - --softmax-type: softmax_type != 'vanilla' && softmax_type
-  - softmax_scale
   - multi_latent_attention
   - q_lora_rank
   - kv_lora_rank

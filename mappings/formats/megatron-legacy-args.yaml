@@ -21,6 +21,10 @@ config:
     # At first RoPE came on top of the learned positions, unless those were turned off.
     use_rotary_position_embeddings: "!it || position_embedding_type != null || !add_position_embedding"
     swiglu: "!it || !(openai_gelu || onnx_safe)"
+    # These belong to Core, and the model from before it does not compute what they say.
+    multi_latent_attention: "!it"
+    quick_geglu: "!it"
+    rotary_interleaved: "!it"
     checkpoint_version: it >= 2 || ((it == 0 || it == 1) && !(group_query_attention && num_query_groups != num_attention_heads))
   notices:
     ? >-

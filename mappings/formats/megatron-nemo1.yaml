@@ -37,3 +37,4 @@ config:
     seq_len_interpolation_factor: it == 1 || (mcore_gpt && !scale_positional_embedding)
     scale_positional_embedding: "!it || mcore_gpt"
     num_moe_experts: mcore_gpt
+    multi_latent_attention: "!it"

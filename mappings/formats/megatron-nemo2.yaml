@@ -17,4 +17,5 @@ config:
     transformer_layer_spec: >-
       has(['default_layer_spec', 'transformer_engine_layer_spec', 'local_layer_spec', 'get_gpt_layer_modelopt_spec'], it)
     position_embedding_type: it != 'yarn'
+    multi_latent_attention: "!it"
     seq_len_interpolation_factor: it == 1 || !scale_factor

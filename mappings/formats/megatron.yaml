@@ -7,7 +7,7 @@ mtp_names:
   replace: decoder.layers.{l}.
   with:
     mtp.layers.{m}.mtp_model_layer.: "!dist"
-    mtp.layers.{m}.transformer_layer.: true
+    mtp.layers.{m}.transformer_layer.: dist
 
 tensors:
   embedding.word_embeddings:

@@ -8,8 +8,7 @@ import pytest
 from support import BF16_TOLERANCE, FIXTURES, FP32_TOLERANCE, fixture_case, hf
 from support.cli import convert, shardsmith
 
-UNMAPPED = ("deepseek_v3", "qwen2_moe")
-CASES = sorted(path.name for path in (FIXTURES / "megatron").iterdir() if not path.name.startswith(UNMAPPED))
+CASES = sorted(path.name for path in (FIXTURES / "megatron").iterdir())
 
 YARN = "--position-embedding-type yarn --kv-channels 16 --rotary-scaling-factor 4"
 GROUPED = "--names te -- --moe-grouped-gemm"
@@ -37,6 +36,8 @@ PER_RANK = {
     "tp4_ep2_etp1": "mixtral --tp 4 --ep 2 --etp 1",
     "tp4_ep2_etp2": f"qwen3_moe --tp 4 --ep 2 --etp 2 {GROUPED}",
     "tp2_ep2_etp2": "qwen3_moe --tp 2 --ep 2 --etp 2",
+    "sinks_and_expert_biases": f"gpt_oss --tp 2 --ep 2 --etp 1 {GROUPED}",
+    "latents_split_by_tp": "deepseek_v3 --tp 2",
     "top3": "mixtral -- --moe-router-topk 3",
     "stage_layout": "llama --pp 2 -- --num-layers 6 --pipeline-model-parallel-layout Et|tt|ttt|L",
     "embedding_and_loss_take_a_slot": "qwen2 --pp 2 --vpp 2 -- --num-layers 6"
@@ -77,7 +78,7 @@ def judge_conversion(case, target):
 
 
 def test_no_case_is_lost():
-    assert len(CASES) == 14
+    assert len(CASES) == 16
 
 
 @pytest.mark.parametrize("name", CASES)

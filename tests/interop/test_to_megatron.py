@@ -1,10 +1,12 @@
 """Each family in several layouts: Megatron-Core gives transformers' logits, and the way back is exact."""
 
 import pytest
+import yaml
 
+from recipes import models
 from recipes.models import VOCABULARY
-from support import BF16_TOLERANCE, FAMILIES, fixture_logits, fixture_model, hf
-from support.cli import convert
+from support import BF16_TOLERANCE, FAMILIES, ROOT, fixture_logits, fixture_model, hf
+from support.cli import convert, shardsmith
 from support.megatron import DIST, TORCH, Layout, flags_only
 from support.tensors import assert_same_weights
 
@@ -38,6 +40,18 @@ SELECTED = [
     ("llama", TORCH, Layout(tp=8), FLAGS),
     ("mixtral", TORCH, Layout(tp=4, ep=2, etp=1), ARGS),
 ]
+# The families that bring shared experts, latent attention, grouped routing, sinks and multi-token prediction.
+NEWER = [
+    ("qwen2_moe", TORCH, Layout(tp=2, ep=2, etp=1), FLAGS),
+    ("qwen2_moe", DIST, Layout(tp=2, ep=2, etp=1, **LOCAL), FLAGS),
+    ("deepseek_v3_mtp", TORCH, Layout(tp=2, ep=2, **LOCAL), FLAGS),
+    ("deepseek_v3_mtp", TORCH, Layout(pp=2), ARGS),
+    ("deepseek_v3_mtp", DIST, Layout(tp=2, ep=2, etp=1), FLAGS),
+    ("glm4_moe_mtp", TORCH, Layout(tp=2, pp=2, ep=2, etp=1), FLAGS),
+    ("glm4_moe_mtp", DIST, Layout(tp=2, ep=2, etp=1, **LOCAL), FLAGS),
+    ("gpt_oss", TORCH, Layout(tp=2, ep=2, **LOCAL), FLAGS),
+    ("gpt_oss", DIST, Layout(tp=2, ep=2), FLAGS),
+]
 JOBS = [
     *[(family, *job) for family in FAMILIES for job in EVERY_FAMILY],
     *[(family, *job) for family in MOE for job in WITH_EXPERTS],
@@ -54,6 +68,45 @@ def test_there_and_back(megatron, tmp_path, family, to, layout, told_by):
     back = convert(checkpoint, tmp_path / "back", "hf")
     assert_same_weights(back, source)
     hf.assert_verdict(hf.judge(back, expected), VOCABULARY)
+
+
+@pytest.mark.parametrize(("name", "to", "layout", "told_by"), NEWER, ids=str)
+def test_newer_family(megatron, tmp_path, name, to, layout, told_by):
+    checkpoint = layout.write(fixture_model(name), tmp_path / "megatron", to)
+    predicts_further = "--mtp-num-layers" in (checkpoint / "megatron_flags.txt").read_text()
+    assert predicts_further == name.endswith("_mtp")
+    arguments = flags_only(checkpoint) if told_by == FLAGS else layout.oracle_options(moe=True)
+    megatron.assert_agrees(checkpoint, fixture_logits(name.removesuffix("_mtp")), VOCABULARY, *arguments)
+
+
+def variant(folder, family, **changes):
+    """Return a model that no fixture has, and its logits."""
+    model = models.build(family, **changes)
+    model.save_pretrained(folder / "hf")
+    models.save_logits(model, folder / "expected.safetensors")
+    return folder / "hf", folder / "expected.safetensors"
+
+
+def test_phi3_without_longrope(megatron, tmp_path):
+    source, expected = variant(tmp_path, "phi3", **models.rope(25_000, partial_rotary_factor=0.75))
+    checkpoint = Layout(tp=2).write(source, tmp_path / "megatron", TORCH)
+    megatron.assert_agrees(checkpoint, expected, VOCABULARY, *flags_only(checkpoint))
+
+
+def test_queries_without_a_latent_need_what_the_notice_says(megatron, tmp_path):
+    source, expected = variant(tmp_path, "deepseek_v3", q_lora_rank=None, **models.rope(40_000))
+    checkpoint = tmp_path / "megatron"
+    report = shardsmith("convert", source, checkpoint, "--to", DIST, "--tp", 2, "--layer-impl", "local")
+    assert "QKNormConfigResolver" in str(report["notices"])
+    assert "q_lora_rank is None" in megatron.attempt("load", checkpoint, *flags_only(checkpoint))["error"]
+    megatron.assert_agrees(checkpoint, expected, VOCABULARY, *flags_only(checkpoint), "--plain-queries")
+
+
+def test_megatron_knows_every_flag(megatron):
+    """Also those of models that it cannot build without a GPU."""
+    mapping = yaml.safe_load((ROOT / "mappings/formats/megatron-args.yaml").read_text())
+    ours = {f"--{f.replace('_', '-')}" if isinstance(f, str) else next(iter(f)) for f in mapping["flags"]}
+    assert ours - set(megatron.run("flags")["flags"]) == set()
 
 
 @pytest.mark.parametrize(

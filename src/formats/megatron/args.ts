@@ -60,10 +60,25 @@ export async function parseRunConfig(text: string, file: string): Promise<Config
   const document = await parseYaml(text, file);
   const model = isConfig(document) ? document.model : undefined;
   if (!isConfig(model)) throw new ShardsmithError("damaged-file", `${file} has no \`model\` map.`);
+  return settingsOf(model);
+}
+
+/** Bridge's `model` map, in the form that the mapping reads. */
+export function settingsOf(model: Config): Config {
   // A config with a `_builder_` keeps Megatron-Core's own fields one level down.
   const fields = { ...(isConfig(model.transformer) ? model.transformer : {}), ...model };
-  const activation = isConfig(fields.activation_func)
-    ? fields.activation_func._target_
-    : fields.activation_func;
-  return { ...fields, activation_func: typeof activation === "string" ? activation.split(".").at(-1) : null };
+  return {
+    ...fields,
+    // Early releases had a subclass for each size, such as Qwen3MoEModelProvider30B_A3B, which only set defaults.
+    provider: nameOf(model._target_)?.replace(/(?<=Provider)\d\w*$/, "") ?? null,
+    builder: nameOf(model._builder_),
+    activation_func: nameOf(fields.activation_func),
+    transformer_layer_spec: nameOf(fields.transformer_layer_spec),
+  };
+}
+
+/** The last part of the name of a class or a function, which may be a map with a `_target_`. */
+function nameOf(value: Value | undefined): string | null {
+  if (isConfig(value)) return nameOf(value._target_) ?? "an object";
+  return typeof value === "string" ? value.slice(value.lastIndexOf(".") + 1) : null;
 }

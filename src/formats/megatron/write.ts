@@ -11,9 +11,11 @@ import { builtInMapping } from "../../mapping/load.js";
 import type { ConfigRules, Mapping } from "../../mapping/mapping.js";
 import { ASSET_FOLDER, assetFiles } from "../assets.js";
 import type { Output, WriteRequest } from "../format.js";
+import { RUN_CONFIG } from "./args.js";
 import { deviationsOf } from "./deviations.js";
 import { TRACKER_FILE } from "./directory.js";
 import { expertSplitProblems } from "./ranks.js";
+import { formatRunConfig } from "./write-run-config.js";
 import { layOutDist, layOutRanks } from "./write-weights.js";
 
 const FLAGS_FILE = "megatron_flags.txt";
@@ -48,9 +50,12 @@ export async function layOutMegatron(request: WriteRequest, dist: boolean): Prom
     common: commonState(args, argsMapping.config),
   };
   const { files, tensors } = dist ? layOutDist(target) : layOutRanks(target);
+  // Megatron-Bridge loads no per-rank files.
+  const runConfig = dist ? await formatRunConfig(spec, variables, notices) : undefined;
   return {
     files: [
       ...files,
+      ...(runConfig ? [wholeFile(`${RELEASE}/${RUN_CONFIG}`, runConfig)] : []),
       ...assetFiles(source.assets, ASSET_FOLDER),
       wholeFile(FLAGS_FILE, formatFlags(argsMapping.flags, args)),
       wholeFile(TRACKER_FILE, RELEASE),

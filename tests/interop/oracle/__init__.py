@@ -3,6 +3,7 @@
   python -m oracle make OUT --family llama --format torch_dist --tp 2 --pp 2 [-- MEGATRON FLAGS]
   python -m oracle load CKPT --out logits.safetensors [--expect expected.safetensors] --tp 2 [-- FLAGS]
   python -m oracle load CKPT --flags CKPT/megatron_flags.txt --expect expected.safetensors
+  python -m oracle flags
   python -m oracle serve
 
 `megatron.core` and `megatron.training` must be importable. Argument parsing and validation, the model,

@@ -24,6 +24,10 @@ FAMILIES = {
     " --moe-shared-expert-intermediate-size 24 --moe-router-score-function sigmoid"
     " --moe-router-enable-expert-bias --moe-router-num-groups 4 --moe-router-group-topk 2"
     " --moe-router-topk-scaling-factor 2.5 --moe-router-load-balancing-type seq_aux_loss",
+    "gpt_oss": f"{TINY} {GQA} {UNTIED} {MOE} --normalization RMSNorm --softmax-type learnable"
+    " --quick-geglu --glu-linear-offset 1 --activation-func-clamp-value 0.7"
+    " --window-size 4,0 --window-attn-skip-freq 2 --position-embedding-type yarn"
+    " --rotary-scaling-factor 4 --yarn-original-max-position-embeddings 8",
 }
 SIZES = "--seq-length 16 --max-position-embeddings 32 --make-vocab-size-divisible-by 8"
 LAYOUT = {
@@ -59,7 +63,8 @@ ARCHITECTURE = """
     multi_latent_attention q_lora_rank kv_lora_rank qk_head_dim qk_pos_emb_head_dim v_head_dim
     rope_type rotary_scaling_factor mscale mscale_all_dim window_size bias_gelu_fusion
     window_attn_skip_freq yarn_original_max_position_embeddings yarn_beta_fast yarn_beta_slow
-    yarn_correction_range_round_to_int
+    yarn_correction_range_round_to_int softmax_type softmax_scale activation_func_clamp_value
+    glu_linear_offset moe_router_dtype mtp_num_layers
 """.split()  # noqa: SIM905
 
 

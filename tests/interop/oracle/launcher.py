@@ -1,5 +1,6 @@
 """Fork one process a rank, and collect the report or the errors."""
 
+import argparse
 import contextlib
 import gc
 import json
@@ -15,6 +16,7 @@ from datetime import timedelta
 from pathlib import Path
 
 import torch.distributed as dist
+from megatron.training.arguments import add_megatron_arguments
 
 from oracle.load import load
 from oracle.make import make
@@ -68,7 +70,14 @@ def failure(ranks, scratch):
     return f"The ranks ended with statuses {[p.exitcode for p in ranks]}\n"
 
 
+def known_flags():
+    parser = add_megatron_arguments(argparse.ArgumentParser())
+    return [flag for action in parser._actions for flag in action.option_strings]
+
+
 def launch(opt):
+    if opt.command == "flags":
+        return {"flags": known_flags()}
     start = time.time()
     world = opt.pp * math.lcm(opt.tp, opt.ep * (opt.etp or opt.tp))
     fork = multiprocessing.get_context("fork")

@@ -10,6 +10,7 @@ from safetensors.torch import load_file, save_file
 from oracle.flags import ARCHITECTURE, EXACT_GELU, family_flags, layout_flags
 from oracle.make import save_case
 from oracle.model import build_model, forward, start_megatron, token_ids
+from oracle.shims import allow_plain_queries
 from oracle.strict import load_strictly
 
 
@@ -59,6 +60,8 @@ def load(opt):
     flags, overrides = model_settings(opt, where, sharded)
     loading = ["--load", opt.dir, "--no-load-optim", "--no-load-rng"]
     args = start_megatron(flags + loading + opt.extra, overrides)
+    if opt.plain_queries:
+        allow_plain_queries()
     model = build_model(args, opt.names)
     load_strictly(opt, model, where, sharded)
 

@@ -43,6 +43,7 @@ def build_chunk(args, pre_process, post_process, vp_stage=None, **_):
         spec = gpt_layer_specs.get_gpt_layer_local_spec(
             qk_layernorm=args.qk_layernorm, multi_latent_attention=args.multi_latent_attention
         )
+    mtp = args.mtp_num_layers and gpt_layer_specs.get_gpt_mtp_block_spec(config, spec, False, **stage)
     return GPTModel(
         config,
         spec,
@@ -58,6 +59,7 @@ def build_chunk(args, pre_process, post_process, vp_stage=None, **_):
         rope_scaling=args.use_rope_scaling,
         rope_scaling_factor=args.rope_scaling_factor,
         seq_len_interpolation_factor=args.rotary_seq_len_interpolation_factor,
+        mtp_block_spec=mtp or None,
         **stage,
     )
 
@@ -67,7 +69,7 @@ def build_model(args, names, ddp=False):
     model = [chunk.eval() for chunk in get_model(functools.partial(build_chunk, args), wrap_with_ddp=ddp)]
     if names == "te":
         for chunk in model:
-            te.imitate(unwrap_model(chunk).decoder, args)
+            te.imitate(unwrap_model(chunk), args)
     return model
 
 

@@ -46,6 +46,7 @@ def add_load(parser):
     add("--resave", help="let Megatron write what it loaded to this directory")
     add("--allow-unused", action="store_true", help="torch_dist: spare tensors pass")
     add("--exact-extra-state", action="store_true", help="torch: _extra_state keys must be the model's")
+    add("--plain-queries", action="store_true", help="patch MLA to have no query norm without a latent")
     add("--tolerance", type=float, default=1e-4)
 
 
@@ -67,6 +68,7 @@ def parse(argv):
     commands = parser.add_subparsers(required=True, dest="command")
     add_make(commands.add_parser("make"))
     add_load(commands.add_parser("load"))
+    commands.add_parser("flags", help="list the flags of Megatron's parser")
     commands.add_parser("serve")
     cut = argv.index("--") if "--" in argv else len(argv)
     opt = parser.parse_args(argv[:cut])

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import functools
 import inspect
 import queue
@@ -91,6 +92,20 @@ def patch_attention():
             self.hidden_size_per_partition = v_channels * self.num_attention_heads_per_partition
 
     DotProductAttention.__init__ = init
+
+
+def allow_plain_queries():
+    """The change that our notice asks for. Unchanged, Megatron wants a norm on queries that have no latent."""
+    from megatron.core.transformer.identity_op import IdentityOp
+    from megatron.core.transformer.mla_qk_norm_config import QKNormConfigResolver
+
+    real_init = QKNormConfigResolver.__init__
+
+    def init(self, config, submodules):
+        real_init(self, config, dataclasses.replace(submodules, q_layernorm=IdentityOp))
+        self._mla_fused_linear_or_default = self._non_fused_or_default
+
+    QKNormConfigResolver.__init__ = init
 
 
 def warm_parser():

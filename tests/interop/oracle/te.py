@@ -77,8 +77,12 @@ def imitate_layer(layer, args):
     rename_keys(layer, {local: te for local, te in names.items() if local != te}, args.ckpt_format)
 
 
-def imitate(decoder, args):
-    for layer in decoder.layers:
+def imitate(model, args):
+    for layer in model.decoder.layers:
         imitate_layer(layer, args)
-    if decoder.final_layernorm is not None:
-        add_extra_state(decoder.final_layernorm)
+    if model.decoder.final_layernorm is not None:
+        add_extra_state(model.decoder.final_layernorm)
+    for layer in model.mtp.layers if model.mtp_process else []:
+        imitate_layer(layer.mtp_model_layer, args)
+        for norm in layer.enorm, layer.hnorm, layer.final_layernorm:
+            add_extra_state(norm)
