@@ -27,7 +27,10 @@ describe("writing", () => {
   test.each(["gpt2", "mistral", "qwen2_moe", "deepseek_v3_mtp", "glm4_moe", "gpt_oss", "gemma3_text"])(
     "it alone describes %s",
     async (name) => {
-      const [source, read] = [await inspect(fixture(`hf/${name}`)), await inspect(await bridgeCheckpoint(name))];
+      const [source, read] = [
+        await inspect(fixture(`hf/${name}`)),
+        await inspect(await bridgeCheckpoint(name)),
+      ];
       expect(read.family).toBe(source.family);
       expect(specDifferences(source.model, read.model)).toEqual([]);
     },
@@ -77,6 +80,19 @@ describe("reading", () => {
     });
   });
 
+  test("OLMoE's layer spec puts the norms across all heads", async () => {
+    const model = {
+      ...modelOf(await bridgeCheckpoint("qwen3_moe")),
+      transformer_layer_spec: named("megatron.bridge.models.olmoe.olmoe_provider.olmoe_layer_spec"),
+      kv_channels: 4,
+      moe_ffn_hidden_size: 12,
+    };
+    const { path } = await converted(fixture("hf/olmoe"), { to: "megatron" });
+    await editTorch(commonFile(path), ({ state }) => state.delete("args"));
+    writeFileSync(fileOf(path), stringify({ model }));
+    expect(await inspect(path)).toMatchObject({ family: "olmoe", model: { qk_norm_across_heads: true } });
+  });
+
   test("an early release's provider for Llama 3.1 scales RoPE", async () => {
     const _target_ = "megatron.bridge.models.llama.llama_provider.Llama32ModelProvider1B";
     const { model } = await inspect(await bridgeCheckpoint("llama", { _target_, scale_factor: 32 }));
@@ -85,7 +101,10 @@ describe("reading", () => {
 
   test.each([
     ["GemmaModelProvider", { _target_: "megatron.bridge.models.gemma.gemma_provider.GemmaModelProvider" }],
-    ["ModuleSpec", { transformer_layer_spec: { _target_: "megatron.core.transformer.spec_utils.ModuleSpec" } }],
+    [
+      "ModuleSpec",
+      { transformer_layer_spec: { _target_: "megatron.core.transformer.spec_utils.ModuleSpec" } },
+    ],
     ["gemma3_layer_spec", { transformer_layer_spec: named("gemma3_provider.gemma3_layer_spec") }],
     ["HybridModelBuilder", { _builder_: "megatron.training.models.hybrid.HybridModelBuilder" }],
   ])("%s is not taken for plain GPT", async (name, changes) => {

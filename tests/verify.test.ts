@@ -234,6 +234,7 @@ describe("status 2", () => {
   test("a Megatron checkpoint is not run on the word of its hf/", async () => {
     const { path } = await converted(LLAMA, { to: "megatron" });
     await editTorch(commonFile(path), ({ state }) => state.delete("args"));
+    rmSync(join(path, "release/run_config.yaml"));
     expect(await rejected("cannot-run", verify(LLAMA, path))).toContain("--no-run");
     await refused("cannot-run", path, { to: "hf", verify: true });
     expect((await verify(LLAMA, path, { run: false })).ok).toBe(true);

@@ -63,6 +63,7 @@ describe("without args", () => {
   test("torch_dist takes the architecture from hf/, and is refused without that", async () => {
     const { path } = await converted(fixture("hf/qwen3_moe"), { to: "megatron", tp: 2 });
     rmSync(commonFile(path));
+    rmSync(join(path, "release/run_config.yaml"));
     const back = await converted(path, { to: "hf" });
     expect(back.said).toContain("stores no args");
     expect(bitsOf(back.path)).toEqual(bitsOf(fixture("hf/qwen3_moe")));

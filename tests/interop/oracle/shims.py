@@ -95,7 +95,7 @@ def patch_attention():
 
 
 def allow_plain_queries():
-    """The change that our notice asks for. Unchanged, Megatron wants a norm on queries that have no latent."""
+    """The change that our notice asks for. Megatron wants a norm on queries that have no latent."""
     from megatron.core.transformer.identity_op import IdentityOp
     from megatron.core.transformer.mla_qk_norm_config import QKNormConfigResolver
 
