@@ -40,5 +40,6 @@ config:
   inert: [qk_layernorm]
 
 tensors:
-  transformer.layers.{l}.mlp.fc: { parts: [mlp.up, mlp.gate], split: { axis: out, over: tp, each_part: true } }
+  transformer.layers.{l}.mlp.fc:
+    { parts: [mlp.up, mlp.gate], split: { axis: out, over: tp, each_part: true } }
   transformer.layers.{l}.mlp.gate: { parts: [mlp.up], only: false }

@@ -27,7 +27,8 @@ unmodelled:
     values: { layer_types: "has(it, 'indexed_attention')" }
     tensors: ["*.indexer.*"]
   Compressed attention:
-    values: { layer_types: "has(it, 'compressed_sparse_attention') || has(it, 'heavily_compressed_attention')" }
+    values:
+      { layer_types: "has(it, 'compressed_sparse_attention') || has(it, 'heavily_compressed_attention')" }
   Chunked attention:
     keys: [attention_chunk_size, dual_chunk_attention_config]
     values: { layer_types: "has(it, 'chunked_attention')" }

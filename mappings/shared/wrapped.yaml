@@ -5,15 +5,33 @@ wrapped:
   llama:
     in: [llava, llava_next, llava_next_video, vipllava, video_llava, idefics3, smolvlm]
     defaults:
-      { vocab_size: 32000, hidden_size: 4096, intermediate_size: 11008, num_hidden_layers: 32, num_attention_heads: 32 }
+      {
+        vocab_size: 32000,
+        hidden_size: 4096,
+        intermediate_size: 11008,
+        num_hidden_layers: 32,
+        num_attention_heads: 32,
+      }
   mistral:
     in: [mistral3, idefics2]
     defaults:
-      { vocab_size: 32000, hidden_size: 4096, intermediate_size: 14336, num_hidden_layers: 32, num_attention_heads: 32 }
+      {
+        vocab_size: 32000,
+        hidden_size: 4096,
+        intermediate_size: 14336,
+        num_hidden_layers: 32,
+        num_attention_heads: 32,
+      }
   qwen2:
     in: [llava_onevision, internvl, qwen2_audio]
-    defaults: &qwen
-      { vocab_size: 151936, hidden_size: 4096, intermediate_size: 22016, num_hidden_layers: 32, num_attention_heads: 32 }
+    defaults:
+      &qwen {
+        vocab_size: 151936,
+        hidden_size: 4096,
+        intermediate_size: 22016,
+        num_hidden_layers: 32,
+        num_attention_heads: 32,
+      }
   qwen3:
     defaults: *qwen
   gemma3_text:
