@@ -3,21 +3,13 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { verify } from "../src/index.js";
 import { editJson, fixture, readJson } from "./support/files.js";
-import { bitsOf, floatsOf, rowsOf, variantOf, weightsOf } from "./support/hf.js";
+import { allSparse, bitsOf, floatsOf, rowsOf, variantOf, weightsOf } from "./support/hf.js";
 import { optionsFor } from "./support/quantized.js";
 import { refused } from "./support/run.js";
 import { rankOf, wayBack, written } from "./support/trtllm.js";
 import { logitsOf } from "./support/verify.js";
 
 const LAYER = "transformer.layers.0";
-
-/** The fixture's dense layer gets the experts of the first. */
-const allSparse = () =>
-  variantOf("qwen2_moe", { mlp_only_layers: [] }, (tensors) => {
-    for (const name of Object.keys(tensors)) if (name.includes("layers.1.mlp.")) delete tensors[name];
-    for (const [name, raw] of Object.entries(tensors))
-      if (name.includes("layers.0.mlp.")) tensors[name.replace("layers.0.", "layers.1.")] = raw;
-  });
 
 test.each([
   ["phi3", { tp: 1 }, 1e-4],

@@ -80,7 +80,7 @@ export const convertFlags = (): Option[] => [
     new Option("--dtype <type>", "cast to bf16, fp16 or fp32 (default: keep each tensor's)"),
   ]),
   ...group("Quantization:", [
-    new Option("--quantize <scheme>", "fp8, fp8-block, fp8-channel, int8, int4 or nvfp4"),
+    new Option("--quantize <scheme>", "fp8, fp8-block, fp8-channel, int8, int4, nvfp4 or mxfp4"),
     counted("--group-size <n>", "int4: the values in a row that share a scale (default: 128)"),
     repeatable("--exclude <glob>", "keep modules that match in floats"),
     repeatable("--calibrate <file>", "measure the activations' ranges on this text or JSON Lines"),

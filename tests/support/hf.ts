@@ -166,3 +166,11 @@ export function countingModel(changes: Partial<Sizes> = {}) {
   writeSafetensorsFile(join(folder, "model.safetensors"), tensors);
   return { folder, tensors };
 }
+
+/** Qwen2-MoE, whose dense layer gets the experts of the first. */
+export const allSparse = () =>
+  variantOf("qwen2_moe", { mlp_only_layers: [] }, (tensors) => {
+    for (const name of Object.keys(tensors)) if (name.includes("layers.1.mlp.")) delete tensors[name];
+    for (const [name, raw] of Object.entries(tensors))
+      if (name.includes("layers.0.mlp.")) tensors[name.replace("layers.0.", "layers.1.")] = raw;
+  });
