@@ -58,7 +58,8 @@ TileMover::TileMover(const Job& job, const Kernels& kernels, FileTable& files,
   second_ = tile_ + room.tiles / 2;
   staging_ = tile_ + room.tiles;
 #ifdef MADV_HUGEPAGE
-  madvise(tile_, room.tiles, MADV_HUGEPAGE);  // A transposition touches a page for each row. It is only a hint.
+  madvise(tile_, room.tiles,
+          MADV_HUGEPAGE);  // A transposition touches a page for each row. It is only a hint.
 #endif
 }
 
