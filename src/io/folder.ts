@@ -16,10 +16,14 @@ export abstract class Folder {
   private readonly listings = new Map<string, Promise<Entry[]>>();
   private readonly files = new Map<string, Promise<LocalFile>>();
 
-  /** `label` is what the user called it. `path` is where its files are, or arrive when they are asked for. */
+  /**
+   * `label` is what the user called it. `path` is where its files are, or arrive when they are asked for.
+   * `commit` is the one that a Hub repository is pinned to.
+   */
   constructor(
     readonly label: string,
     readonly path: string,
+    readonly commit: string | undefined = undefined,
   ) {}
 
   protected abstract readEntries(folder: string): Promise<Entry[]>;
@@ -58,9 +62,13 @@ export abstract class Folder {
     });
   }
 
-  /** The paths of all files that were asked for. */
+  /** The names of all files that were asked for, sorted. */
+  namesUsed(): string[] {
+    return [...this.files.keys()].sort();
+  }
+
   pathsUsed(): string[] {
-    return [...this.files.keys()].map((name) => join(this.path, name));
+    return this.namesUsed().map((name) => join(this.path, name));
   }
 }
 

@@ -1,5 +1,6 @@
 // A Hub repository as a Folder: pinned to one commit, and downloaded a file at a time as files are asked for.
 import { createHash } from "node:crypto";
+import { basename } from "node:path";
 import { downloadFile, HubApiError, type ListFileEntry, listFiles, modelInfo } from "@huggingface/hub";
 import {
   asShardsmithError,
@@ -35,7 +36,7 @@ export async function openHubFolder(
   const snapshot = await remote.cache.findSnapshot(revision);
 
   if (settings.offline) {
-    if (snapshot) return new DiskFolder(label, snapshot);
+    if (snapshot) return new DiskFolder(label, snapshot, basename(snapshot));
     throw new ShardsmithError(
       "not-found",
       `${label} is not a folder or a file, and is not in the Hub cache. Unset HF_HUB_OFFLINE to download it.`,
@@ -51,7 +52,7 @@ export async function openHubFolder(
     notices.push(
       `The Hub could not be asked about ${label} (${causeOf(error)}), so the cached copy is used.`,
     );
-    return new DiskFolder(label, snapshot);
+    return new DiskFolder(label, snapshot, basename(snapshot));
   }
 }
 
@@ -76,10 +77,10 @@ async function listRepository(
 class HubFolder extends Folder {
   constructor(
     private readonly remote: Remote,
-    private readonly commit: string,
+    override readonly commit: string,
     private readonly listing: readonly ListFileEntry[],
   ) {
-    super(remote.label, remote.cache.snapshot(commit));
+    super(remote.label, remote.cache.snapshot(commit), commit);
   }
 
   protected readEntries(folder: string): Promise<Entry[]> {
