@@ -7,17 +7,34 @@ const FLOAT_KEY = "\u0000float";
 
 /** Throws a SyntaxError on bad input. */
 export function parseJson(text: string): Value {
+  return parseWith(text, (token) => new Float(Number(token)));
+}
+
+function parseWith(text: string, floatOf: (token: string) => Value): Value {
   const isFloat = (token: string): boolean => !token.startsWith('"') && !/^-?\d+$/.test(token);
   const marked = text.replace(STRING_OR_NUMBER, (token) =>
     isFloat(token) ? JSON.stringify({ [FLOAT_KEY]: token }) : token,
   );
   const revive = (_key: string, value: Value): Value =>
-    isConfig(value) && FLOAT_KEY in value ? new Float(Number(value[FLOAT_KEY])) : value;
+    isConfig(value) && FLOAT_KEY in value ? floatOf(String(value[FLOAT_KEY])) : value;
   try {
     return JSON.parse(marked, revive);
   } catch (error) {
-    JSON.parse(text); // Its error has the position in the text as written.
+    // This error has the position in the text as written, and does not blame a NaN.
+    JSON.parse(
+      text.replace(STRING_OR_NUMBER, (token) => (isFloat(token) ? "1".repeat(token.length) : token)),
+    );
     throw error;
+  }
+}
+
+/** For data, where `1.0` may become 1. The slower parser runs only if there is a NaN or an infinity. */
+export function parsePlainJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch (error) {
+    if (!/NaN|Infinity/.test(text)) throw error;
+    return parseWith(text, Number);
   }
 }
 

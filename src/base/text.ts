@@ -1,9 +1,50 @@
 import { range } from "./collections.js";
+import { type ErrorCode, ShardsmithError } from "./errors.js";
 
-/** Decodes a text file as editors save it: UTF-8, or UTF-8 or UTF-16 behind a byte-order mark. */
+/** UTF-16 starts with a byte-order mark, or else with ASCII characters, each beside a zero byte. */
+const UTF_16_STARTS = [
+  ["utf-16le", /^(\xff\xfe|([\s!-~]\0){1,8}$)/],
+  ["utf-16be", /^(\xfe\xff|(\0[\s!-~]){1,8}$)/],
+] as const;
+
+function encodingOf(bytes: Uint8Array): string {
+  const start = String.fromCharCode(...bytes.subarray(0, 16));
+  return UTF_16_STARTS.find(([, sign]) => sign.test(start))?.[0] ?? "utf-8";
+}
+
+/** Decodes UTF-8 or UTF-16, without byte-order marks. What is neither becomes U+FFFD. */
 export function decodeText(bytes: Uint8Array): string {
-  const mark = ((bytes[0] ?? 0) << 8) | (bytes[1] ?? 0);
-  return new TextDecoder(mark === 0xfffe ? "utf-16le" : mark === 0xfeff ? "utf-16be" : "utf-8").decode(bytes);
+  return new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/^\ufeff+/, "");
+}
+
+/** Undefined for other data, or for text in a code page. `isCut` says that the last character may be incomplete. */
+export function decodeExactly(bytes: Uint8Array, isCut = false): string | undefined {
+  try {
+    const text = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes, { stream: isCut });
+    return text.includes("\0") ? undefined : text.replace(/^\ufeff+/, "");
+  } catch {
+    return undefined;
+  }
+}
+
+/** Line ends as Python reads them. */
+export const withLineFeeds = (text: string): string => text.replace(/\r\n?/g, "\n");
+
+/** The text of a file, however it was saved. A code page is refused, since nothing tells which one it is. */
+export function textOf(
+  bytes: Uint8Array,
+  file: string,
+  code: ErrorCode = "damaged-file",
+  isCut = false,
+): string {
+  const text = decodeExactly(bytes, isCut);
+  if (text !== undefined) return withLineFeeds(text);
+  const lines = withLineFeeds(decodeText(bytes)).split("\n");
+  const line = 1 + lines.findIndex((one) => /[\0\ufffd]/.test(one));
+  throw new ShardsmithError(
+    code,
+    `${file} is not text in UTF-8 or UTF-16, from line ${line} on. Save it as UTF-8, uncompressed.`,
+  );
 }
 
 const UNITS = ["B", "kB", "MB", "GB", "TB", "PB"];

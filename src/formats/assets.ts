@@ -4,12 +4,13 @@ import { posix } from "node:path";
 import { mapConcurrently } from "../base/collections.js";
 import { ShardsmithError } from "../base/errors.js";
 import { parseJsonObject } from "../base/json.js";
-import { decodeText } from "../base/text.js";
+import { textOf } from "../base/text.js";
 import { type Config, isConfig, isCount } from "../base/values.js";
 import { type OutputFile, wholeFile } from "../containers/output.js";
 import { type LocalFile, readText } from "../io/files.js";
 import type { Entry, Folder } from "../io/folder.js";
 import type { Location } from "../io/locate.js";
+import { isLoadedAsText, plainBytes } from "./asset-text.js";
 import {
   ADDED_TOKENS_FILE,
   isIngredient,
@@ -35,6 +36,9 @@ const ASSET =
 /** Hidden files, and those that describe one particular set of weight files. */
 const NOT_ASSET =
   /^\.|\.index\.json$|^(latest_checkpointed_iteration\.txt|megatron_flags\.txt|metadata\.json)$/;
+/** What browsers, file managers and editors call a second copy or a lock. */
+const STRAY = /^~\$|^Copy of |( ?\(\d+\)| \((another )?copy\)| (- )?copy( \d+)?)(\.\w+)*$/i;
+const TRANSFORMERS_WEIGHTS = /^(pytorch_)?model(-\d+-of-\d+)?\.(safetensors|bin)$/;
 const ASSET_SUBFOLDER = "additional_chat_templates";
 const MAX_ASSET_BYTES = 128 << 20;
 
@@ -45,11 +49,13 @@ export const isTokenizerFile = (name: string): boolean =>
   isVocabulary(name) ||
   [SETTINGS_FILE, SPECIAL_TOKENS_FILE, ADDED_TOKENS_FILE, "chat_template.jinja"].includes(name);
 
+export const isStray = (name: string): boolean => name.startsWith(".") || STRAY.test(name);
+
 export function isAsset({ name, isFolder, size }: Entry): boolean {
   const base = posix.basename(name);
   return isFolder
     ? base === ASSET_SUBFOLDER
-    : ASSET.test(base) && !NOT_ASSET.test(base) && size <= MAX_ASSET_BYTES;
+    : ASSET.test(base) && !NOT_ASSET.test(base) && !isStray(base) && size <= MAX_ASSET_BYTES;
 }
 
 export async function readAssets(
@@ -97,6 +103,12 @@ async function hasTransformersConfig(folder: Folder): Promise<boolean> {
   return (config.model_type ?? config.architectures) != null;
 }
 
+/** Then a lone file with a name from another format is a stray. */
+export async function holdsTransformersModel(folder: Folder): Promise<boolean> {
+  const hasWeights = (await folder.list()).some(({ name }) => TRANSFORMERS_WEIGHTS.test(name));
+  return hasWeights && hasTransformersConfig(folder);
+}
+
 export function hasTokenizer(assets: Assets): boolean {
   return [...assets.keys()].some(isVocabulary);
 }
@@ -111,7 +123,7 @@ export function mergeAssets(own: Assets, given: Assets | undefined): Assets {
 
 export async function assetText(assets: Assets, name: string): Promise<string | undefined> {
   const asset = assets.get(name);
-  return isOnDisk(asset) ? readText(asset) : asset instanceof Uint8Array ? decodeText(asset) : asset;
+  return isOnDisk(asset) ? readText(asset) : asset instanceof Uint8Array ? textOf(asset, name) : asset;
 }
 
 export async function assetJson(assets: Assets, name: string): Promise<Config | undefined> {
@@ -143,16 +155,22 @@ export async function tokenizerSize(assets: Assets): Promise<number | undefined>
   return ids.filter(isCount).reduce((size, id) => Math.max(size, id + 1), 0);
 }
 
-/** The assets as output files, byte for byte. */
-export function assetFiles(assets: Assets, directory: string): OutputFile[] {
+/** As it is passed on. */
+export async function assetBytes(name: string, file: LocalFile): Promise<Buffer> {
+  return plainBytes(name, await readFile(file.path));
+}
+
+/** The assets as output files. Those on disk are read again when they are written, so that a plan holds none. */
+export async function assetFiles(assets: Assets, directory: string): Promise<OutputFile[]> {
   const sorted = [...assets].sort(([a], [b]) => (a < b ? -1 : 1));
-  return sorted.map(([base, asset]) => {
+  const fileOf = async ([base, asset]: (typeof sorted)[number]): Promise<OutputFile> => {
     const name = posix.join(directory, base);
     if (!isOnDisk(asset)) return wholeFile(name, asset);
     return {
       name,
-      size: asset.size,
-      framing: async () => [{ offset: 0, bytes: await readFile(asset.path) }],
+      size: isLoadedAsText(base) ? (await assetBytes(base, asset)).length : asset.size,
+      framing: async () => [{ offset: 0, bytes: await assetBytes(base, asset) }],
     };
-  });
+  };
+  return mapConcurrently(sorted, fileOf, 2);
 }

@@ -1,7 +1,8 @@
 // Files of text or JSON Lines, as the documents in them.
 import { open } from "node:fs/promises";
 import { messageOf, ShardsmithError } from "../base/errors.js";
-import { decodeText } from "../base/text.js";
+import { parsePlainJson } from "../base/json.js";
+import { textOf } from "../base/text.js";
 import { isConfig } from "../base/values.js";
 import { orAbsent } from "./folder.js";
 
@@ -21,16 +22,19 @@ const TEXT_KEYS = ["input_ids", "text", "content", "prompt"];
 export async function readDocuments(path: string, budget: number, flag: string): Promise<Iterable<Document>> {
   const limit = Math.max(FEWEST_BYTES, budget * MOST_BYTES_A_TOKEN);
   const bytes = await readStart(path, limit, flag);
-  const text = decodeText(bytes).replace(/\r\n?/g, "\n");
-  if (text.includes("\0")) {
-    throw new ShardsmithError(
-      "bad-input",
-      `${path} is not text. ${flag} takes UTF-8, or UTF-16 with a byte-order mark, uncompressed.`,
-    );
-  }
-  if (!JSON_LINES.test(path)) return text.trim() === "" ? [] : [{ content: text, origin: path }];
+  const isCut = bytes.length === limit;
+  const text = textOf(bytes, `${flag} ${path}`, "bad-input", isCut);
+  if (!JSON_LINES.test(path))
+    return text.trim() === "" ? [] : [{ content: withoutBlankEnds(text), origin: path }];
   const lines = text.split("\n");
-  return parseLines(bytes.length === limit ? lines.slice(0, -1) : lines, path);
+  return documentsIn(wholeRecords(text, path) ?? lineRecords(isCut ? lines.slice(0, -1) : lines, path));
+}
+
+/** Blank lines inside a text are a part of it, and those around it are not. */
+function withoutBlankEnds(text: string): string {
+  const start = text.lastIndexOf("\n", text.length - text.trimStart().length) + 1;
+  const end = text.indexOf("\n", text.trimEnd().length) + 1;
+  return text.slice(start, end || undefined);
 }
 
 async function readStart(path: string, limit: number, flag: string): Promise<Uint8Array> {
@@ -50,11 +54,30 @@ async function readStart(path: string, limit: number, flag: string): Promise<Uin
   }
 }
 
-function* parseLines(lines: readonly string[], path: string): Generator<Document> {
+type Entry = readonly [record: unknown, origin: string];
+
+/** For a file that is one JSON value, on any number of lines: a record, or a list of them. */
+function wholeRecords(text: string, path: string): Entry[] | undefined {
+  try {
+    const value = parsePlainJson(text);
+    return Array.isArray(value) && typeof value[0] !== "number"
+      ? value.map((record, index) => [record, `${path}, item ${index + 1},`])
+      : [[value, path]];
+  } catch {
+    return undefined;
+  }
+}
+
+function* lineRecords(lines: readonly string[], path: string): Generator<Entry> {
   for (const [index, line] of lines.entries()) {
-    if (line.trim() === "") continue;
     const origin = `${path}, line ${index + 1},`;
-    const record = parseLine(line, origin);
+    // Trimming also takes the byte-order marks of files that were joined.
+    if (line.trim() !== "") yield [parseLine(line.trim(), origin), origin];
+  }
+}
+
+function* documentsIn(entries: Iterable<Entry>): Generator<Document> {
+  for (const [record, origin] of entries) {
     const content = isConfig(record)
       ? TEXT_KEYS.map((key) => record[key]).find((value) => value != null)
       : record;
@@ -73,7 +96,7 @@ function* parseLines(lines: readonly string[], path: string): Generator<Document
 
 function parseLine(line: string, origin: string): unknown {
   try {
-    return JSON.parse(line);
+    return parsePlainJson(line);
   } catch (error) {
     throw new ShardsmithError(
       "bad-input",

@@ -1,6 +1,6 @@
 import { open, readFile, stat } from "node:fs/promises";
 import { damaged, ShardsmithError } from "../base/errors.js";
-import { decodeText } from "../base/text.js";
+import { textOf } from "../base/text.js";
 
 export interface FileRef {
   /** Relative to the checkpoint's folder, with `/`. */
@@ -37,7 +37,7 @@ export async function localFile(path: string, name: string): Promise<LocalFile> 
 }
 
 export async function readText(file: LocalFile): Promise<string> {
-  return decodeText(await readFile(file.path));
+  return textOf(await readFile(file.path), file.name);
 }
 
 export async function withBytes<T>(file: LocalFile, use: (source: ByteSource) => Promise<T>): Promise<T> {

@@ -1,4 +1,4 @@
-import { stat } from "node:fs/promises";
+import { realpath, stat } from "node:fs/promises";
 import { basename, dirname, resolve } from "node:path";
 import { ShardsmithError } from "../base/errors.js";
 import type { Supervision } from "../base/progress.js";
@@ -12,12 +12,19 @@ export interface Location {
 
 const HUB_ID = /^(\w[\w.-]*\/\w[\w.-]*)(?:@(\S+))?$/;
 
+/** After a link, `..` leads above its target, which only the file system knows. */
+const absolute = async (path: string): Promise<string> =>
+  path.split("/").includes("..") ? realpath(path) : resolve(path);
+
 /** Resolves what a user typed: a folder, a file, or else a Hub id. */
 export async function locate(source: string, supervision: Supervision, notices: string[]): Promise<Location> {
   const stats = await orAbsent(stat(source));
-  if (stats?.isDirectory()) return { folder: new DiskFolder(source, resolve(source)) };
+  if (stats?.isDirectory()) return { folder: new DiskFolder(source, await absolute(source)) };
   if (stats)
-    return { folder: new DiskFolder(dirname(source), dirname(resolve(source))), file: basename(source) };
+    return {
+      folder: new DiskFolder(dirname(source), await absolute(dirname(source))),
+      file: basename(source),
+    };
 
   const [, repo, revision = "main"] = HUB_ID.exec(source) ?? [];
   if (repo === undefined) {

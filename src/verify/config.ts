@@ -1,9 +1,8 @@
 // The first check: settings that change what a model computes, whether or not a short input shows it.
-import { readFile } from "node:fs/promises";
 import { isDeepStrictEqual } from "node:util";
 import { range, unique } from "../base/collections.js";
 import { isConfig, type Value } from "../base/values.js";
-import { type Assets, assetJson, assetText, isOnDisk } from "../formats/assets.js";
+import { type Assets, assetBytes, assetJson, assetText, isOnDisk } from "../formats/assets.js";
 import type { Checkpoint } from "../formats/format.js";
 import { TOKENIZER_FILE } from "../formats/tokenizer.js";
 import { describeField, firstLayerWith, specDifferences } from "../model/fields.js";
@@ -79,7 +78,7 @@ const bytesOf =
   (name: string): Reader =>
   async (assets) => {
     const asset = assets.get(name);
-    return isOnDisk(asset) ? readFile(asset.path) : asset;
+    return isOnDisk(asset) ? assetBytes(name, asset) : asset;
   };
 
 /** Line ends and the order of keys are not differences, and neither are the settings of a batch. */

@@ -15,7 +15,7 @@ import { readConfig } from "../hf-config.js";
 import { Ledger } from "../ledger.js";
 import { withStoredMtp } from "../mtp.js";
 import { conventionsOf, unpack } from "./quant-read.js";
-import { findWeights, readWeightFiles } from "./weight-files.js";
+import { findWeights, readWeightFiles, shadowedIndexNotices } from "./weight-files.js";
 import { extractText } from "./wrapper.js";
 
 export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint> {
@@ -32,6 +32,7 @@ export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint>
     tensors: all,
     objects,
   } = await readWeightFiles(folder, present(await findWeights(location)));
+  notices.push(...(await shadowedIndexNotices(location, names)));
   const { config, assets, quantizationFiles, stored, isDropped, setAside } = await extractText(
     settled,
     all,

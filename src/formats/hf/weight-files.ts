@@ -1,4 +1,5 @@
 // Which files of a Hugging Face folder hold the weights, and the tensors in them.
+import { posix } from "node:path";
 import { groupBy, mapConcurrently, range, unique } from "../../base/collections.js";
 import { damaged, refuseIfAny, ShardsmithError } from "../../base/errors.js";
 import { parseJsonObject } from "../../base/json.js";
@@ -11,29 +12,67 @@ import { type ByteSource, readText, withBytes } from "../../io/files.js";
 import { type Folder, staysInside } from "../../io/folder.js";
 import type { Location } from "../../io/locate.js";
 import type { StoredTensor } from "../../layout/storage.js";
-import { CONFIG_FILE } from "../assets.js";
+import { CONFIG_FILE, isStray } from "../assets.js";
 
 export const SINGLE_FILE = "model.safetensors";
 export const INDEX_FILE = "model.safetensors.index.json";
 /** In transformers' order of preference. */
 const STANDARD_NAMES = [SINGLE_FILE, INDEX_FILE, "pytorch_model.bin", "pytorch_model.bin.index.json"];
+/** Without any of those: shards that have lost their index, and then files of any name. */
+const OTHER_NAMES = [
+  /^model-\d{5}-of-\d{5}\.safetensors$/,
+  /^pytorch_model-\d{5}-of-\d{5}\.bin$/,
+  /-\d{5}-of-\d{5}\.safetensors$/,
+  /-\d{5}-of-\d{5}\.bin$/,
+  /\.safetensors$/,
+];
 const WEIGHTS = /\.(safetensors|bin|pt|pth)(\.index\.json)?$/;
-const SHARD = /^(\w.*)-\d{5}-of-(\d{5})\.(safetensors|bin)$/;
+const SHARD = /^([^.].*)-\d{5}-of-(\d{5})\.(safetensors|bin)$/;
 
 export function shardName(stem: string, number: number, count: number, extension: string): string {
   return `${stem}-${zeroPad(number, 5)}-of-${zeroPad(count, 5)}.${extension}`;
 }
 
+/** The same for all shards of one save. */
+const seriesOf = (name: string): string | undefined => SHARD.exec(name)?.slice(1).join();
+
 /** The file to start from: a whole model, an index, or one of a set of shards. */
 export async function findWeights({ folder, file }: Location): Promise<string | undefined> {
   if (file !== undefined && file !== CONFIG_FILE) return WEIGHTS.test(file) ? file : undefined;
   const names = (await folder.list()).filter((entry) => !entry.isFolder).map((entry) => entry.name);
-  const others = names.filter((name) => /^[^.].*\.safetensors$/.test(name) && !name.startsWith("adapter_"));
-  return (
-    STANDARD_NAMES.find((name) => names.includes(name)) ??
-    names.find((name) => SHARD.test(name)) ??
-    (others.length === 1 ? others[0] : undefined)
+  const standard = STANDARD_NAMES.find((name) => names.includes(name));
+  if (standard) return standard;
+
+  const others = names.filter((name) => !/^(\.|adapter_)/.test(name));
+  const tiers = OTHER_NAMES.map((pattern) => others.filter((name) => pattern.test(name)));
+  const best = tiers.find((tier) => tier.length > 0) ?? [];
+  // An ONNX export's folder is not taken for the model of a stray copy in it.
+  if (best.every(isStray) && names.some((name) => name.endsWith(".onnx"))) return undefined;
+  const originals = best.every(isStray) ? best : best.filter((name) => !isStray(name));
+  const saves = [...groupBy(originals, (name) => seriesOf(name) ?? name).values()].flatMap(
+    ([first]) => first ?? [],
   );
+  const [index, ...rivals] = unique(saves.map(indexOf));
+  if (index !== undefined && rivals.length === 0 && names.includes(index)) return index;
+  if (saves.length <= 1) return saves[0];
+  throw new ShardsmithError(
+    "unknown-format",
+    `${folder.label} holds several sets of weights, and no index says which is the model. Name one of these files:`,
+    saves,
+  );
+}
+
+/** The name of a shard's index. Any other file is its own. */
+const indexOf = (name: string): string => name.replace(SHARD, "$1.$3.index.json");
+
+/** transformers loads the single file, which an earlier save may have left. */
+export async function shadowedIndexNotices(
+  { folder, file }: Location,
+  used: readonly string[],
+): Promise<string[]> {
+  return file === undefined && used.includes(SINGLE_FILE) && (await folder.has(INDEX_FILE))
+    ? [`${SINGLE_FILE} is read, as in transformers, and not the shards. For those, name ${INDEX_FILE}.`]
+    : [];
 }
 
 export interface WeightFiles {
@@ -46,11 +85,14 @@ export interface WeightFiles {
 
 export async function readWeightFiles(folder: Folder, start: string): Promise<WeightFiles> {
   const [, stem, count, extension = ""] = SHARD.exec(start) ?? [];
-  const indexName = stem ? `${stem}.${extension}.index.json` : start;
-  const index =
+  const indexName = indexOf(start);
+  const found =
     indexName.endsWith(".index.json") && (await folder.has(indexName))
       ? await readIndex(folder, indexName)
       : undefined;
+  // A shard that the user named may be of another save than the index.
+  const isOfIndex = !stem || unique(found?.values() ?? []).some((name) => seriesOf(name) === seriesOf(start));
+  const index = isOfIndex ? found : undefined;
   const numbered = (prefix: string, total: number): string[] =>
     range(total, 1).map((i) => shardName(prefix, i, total, extension));
   const shards = index ? unique(index.values()).sort() : stem ? numbered(stem, Number(count)) : [start];
@@ -85,7 +127,7 @@ async function readIndex(folder: Folder, name: string): Promise<Map<string, stri
   const { weight_map: map } = parseJsonObject(await readText(await folder.file(name)), name);
   if (!isConfig(map)) throw damaged(name, "has no weight_map");
   const entries = Object.entries(map).map(([tensor, shard]): [string, string] => {
-    if (typeof shard === "string" && staysInside(shard)) return [tensor, shard];
+    if (typeof shard === "string" && staysInside(shard)) return [tensor, posix.normalize(shard)];
     throw new ShardsmithError(
       "damaged-file",
       `${name} puts ${tensor} in ${JSON.stringify(shard)}, which is not a file inside its folder.`,
@@ -99,7 +141,6 @@ async function refuseUnlistedShards(
   listed: readonly string[],
   indexName: string,
 ): Promise<void> {
-  const seriesOf = (name: string): string | undefined => SHARD.exec(name)?.slice(1).join();
   const series = new Set(listed.flatMap((name) => seriesOf(name) ?? []));
   const unlisted = (await folder.list()).filter(
     ({ name }) => series.has(seriesOf(name) ?? "") && !listed.includes(name),

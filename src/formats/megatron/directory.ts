@@ -1,4 +1,5 @@
 // From whatever the user named (the root, an iteration, a rank's folder or file) to one iteration's folder.
+import { lstat, realpath } from "node:fs/promises";
 import { basename, dirname, join, posix } from "node:path";
 import { mapConcurrently } from "../../base/collections.js";
 import { ShardsmithError } from "../../base/errors.js";
@@ -7,8 +8,9 @@ import { isCount } from "../../base/values.js";
 import { fieldsOf } from "../../containers/pickle/values.js";
 import { readTorchArchive } from "../../containers/torch/read.js";
 import { readText, withBytes } from "../../io/files.js";
-import { DiskFolder, type Folder } from "../../io/folder.js";
+import { DiskFolder, type Folder, orAbsent } from "../../io/folder.js";
 import type { Location } from "../../io/locate.js";
+import { holdsTransformersModel, isStray } from "../assets.js";
 
 export const TRACKER_FILE = "latest_checkpointed_iteration.txt";
 const BRIDGE_TRACKER_FILE = "latest_train_state.pt";
@@ -21,6 +23,7 @@ export const NEMO_1_CONFIG = "model_config.yaml";
 export const NEMO_2_CONFIG = "context/model.yaml";
 /** Where NeMo 2 and NeMo 1 keep torch_dist weights, within a model's folder. */
 const NEMO_WEIGHT_FOLDERS = ["weights", "model_weights"];
+const DCP_INDEX = ".metadata";
 const ITERATION_FOLDER = /^(?:iter_(\d+)|release)$/;
 
 export type Iteration = number | "release";
@@ -33,11 +36,26 @@ export interface IterationFolder {
   readonly iteration: Iteration | undefined;
 }
 
-const baseNames = async (folder: Folder, directory = ""): Promise<string[]> =>
-  (await folder.list(directory)).map(({ name }) => posix.basename(name));
+/** Without strays, and without what only has the name of one of Megatron's folders or files. */
+async function baseNames(folder: Folder, directory = ""): Promise<string[]> {
+  return (await folder.list(directory)).flatMap(({ name, isFolder }) => {
+    const base = posix.basename(name);
+    if (base === DCP_INDEX) return isFolder ? [] : base;
+    const mustBeFolder = RANK_FOLDER.test(base) || ITERATION_FOLDER.test(base);
+    return isStray(base) || (mustBeFolder && !isFolder) ? [] : base;
+  });
+}
+
+const isChunk = (name: string): boolean => name === DCP_INDEX || name.endsWith(".distcp");
 
 const holdsWeights = (names: readonly string[]): boolean =>
-  names.some((name) => name === ".metadata" || name.endsWith(".distcp") || RANK_FOLDER.test(name));
+  names.some((name) => isChunk(name) || RANK_FOLDER.test(name));
+
+const hasTracker = (names: readonly string[]): boolean =>
+  names.includes(TRACKER_FILE) || names.includes(BRIDGE_TRACKER_FILE);
+
+const isRoot = (names: readonly string[]): boolean =>
+  hasTracker(names) && names.some((name) => ITERATION_FOLDER.test(name));
 
 function iterationOf(name: string): Iteration | undefined {
   const match = ITERATION_FOLDER.exec(name);
@@ -60,15 +78,13 @@ export const isNemoArchive = (file: string | undefined): boolean => file?.endsWi
 
 export async function isMegatron({ folder, file }: Location): Promise<boolean> {
   if (file !== undefined) {
-    const known = [TRACKER_FILE, ...RANK_FILES, NEMO_1_CONFIG, ".metadata", "metadata.json", "common.pt"];
+    const known = [TRACKER_FILE, ...RANK_FILES, NEMO_1_CONFIG, DCP_INDEX, "metadata.json", "common.pt"];
     return known.includes(file) || isNemoArchive(file);
   }
   const names = await baseNames(folder);
-  if (
-    holdsWeights(names) ||
-    [TRACKER_FILE, BRIDGE_TRACKER_FILE, ...RANK_FILES].some((name) => names.includes(name))
-  )
-    return true;
+  if (holdsWeights(names) || isRoot(names)) return true;
+  if (hasTracker(names) || RANK_FILES.some((name) => names.includes(name)))
+    return !(await holdsTransformersModel(folder));
   // Some repositories offer NeMo's weights beside their Hugging Face ones.
   if (!names.includes("config.json") && (await nemoDirectory(folder)) !== undefined) return true;
   const iterations = await Promise.all(
@@ -79,14 +95,27 @@ export async function isMegatron({ folder, file }: Location): Promise<boolean> {
 
 const parentOf = (folder: Folder): Folder => new DiskFolder(join(folder.label, ".."), dirname(folder.path));
 
+/** A link such as `latest` stands for the folder that it leads to, unless it has its own place in a checkpoint. */
+async function throughLink(folder: Folder): Promise<Folder> {
+  if (!(await orAbsent(lstat(folder.path)))?.isSymbolicLink()) return folder;
+  const name = basename(folder.path);
+  const isInPlace =
+    RANK_FOLDER.test(name) ||
+    NEMO_WEIGHT_FOLDERS.includes(name) ||
+    (ITERATION_FOLDER.test(name) && isRoot(await baseNames(parentOf(folder))));
+  return isInPlace ? folder : new DiskFolder(folder.label, await realpath(folder.path));
+}
+
 export async function findIteration(
   named: Folder,
   wanted: Iteration | undefined,
   notices: string[],
 ): Promise<IterationFolder> {
+  const names = await baseNames(named);
+  if (isRoot(names)) return chooseIteration(named, wanted, notices);
   const isRank =
-    (await named.missing(RANK_FILES)).length < RANK_FILES.length && !(await named.has(NEMO_1_CONFIG));
-  const folder = isRank ? parentOf(named) : named;
+    RANK_FILES.some((name) => names.includes(name)) && !names.includes(NEMO_1_CONFIG) && !holdsWeights(names);
+  const folder = await throughLink(isRank ? parentOf(await throughLink(named)) : named);
   const nemo = await nemoDirectory(folder);
   if (nemo === undefined && !holdsWeights(await baseNames(folder)))
     return chooseIteration(folder, wanted, notices);
@@ -122,11 +151,10 @@ export async function findRankFiles({ folder, directory }: IterationFolder): Pro
   if (folders.length === 0 && (await folder.has(NEMO_RANK_FILE)))
     return { found: ["mp_rank_00"], fileOf: () => NEMO_RANK_FILE };
   const file = RANK_FILES.find((name) => contents.some((names) => names.includes(name))) ?? RANK_FILE;
-  const isNemoPipeline = folders.some((name) => name.startsWith("tp_rank_"));
+  const ranks = folders.filter((_, i) => contents[i]?.includes(file));
+  const isNemoPipeline = ranks.some((name) => name.startsWith("tp_rank_"));
   return {
-    found: folders
-      .filter((_, i) => contents[i]?.includes(file))
-      .map((name) => name.replace(/^tp_rank_(\d+)_pp_rank_/, "mp_rank_$1_")),
+    found: ranks.map((name) => name.replace(/^tp_rank_(\d+)_pp_rank_/, "mp_rank_$1_")),
     fileOf: (rank) =>
       posix.join(
         directory,
@@ -136,28 +164,48 @@ export async function findRankFiles({ folder, directory }: IterationFolder): Pro
   };
 }
 
+/** Whether it is `torch_dist` or its like. Beside rank files, only their index makes it so. */
+export async function isChunked(place: IterationFolder): Promise<boolean> {
+  const names = await baseNames(place.folder, place.directory);
+  if (names.includes(DCP_INDEX)) return true;
+  const hasSigns = names.includes("metadata.json") || names.some(isChunk);
+  return hasSigns && (await findRankFiles(place)).found.length === 0;
+}
+
+/** Those with weights in them. A save that was cut short leaves an empty one. */
+async function savedIterations(folder: Folder): Promise<string[]> {
+  const names = (await baseNames(folder)).filter((name) => ITERATION_FOLDER.test(name));
+  const contents = await mapConcurrently(names, (name) => baseNames(folder, name));
+  return names.filter((_, i) =>
+    contents[i]?.some((name) => name === "metadata.json" || holdsWeights([name])),
+  );
+}
+
 async function chooseIteration(
   folder: Folder,
   wanted: Iteration | undefined,
   notices: string[],
 ): Promise<IterationFolder> {
-  const available = (await baseNames(folder)).flatMap((name) => iterationOf(name) ?? []);
+  const tracked = wanted ?? (await readTracker(folder, notices));
+  const usual = typeof tracked === "number" ? `iter_${zeroPad(tracked, 7)}` : tracked;
+  if (usual !== undefined && (await folder.has(usual)))
+    return { folder, directory: usual, iteration: tracked };
+
+  const saved = await savedIterations(folder);
+  const [directory, ...rivals] = saved.filter(
+    (name) => tracked === undefined || iterationOf(name) === tracked,
+  );
+  if (directory !== undefined && rivals.length === 0)
+    return { folder, directory, iteration: iterationOf(directory) };
+
+  const available = saved.flatMap((name) => iterationOf(name) ?? []);
   const choices =
     available.length > 0 ? `--iteration can choose ${abridge(available.toReversed(), 10)}.` : "It has none.";
-  const tracked = wanted ?? (await readTracker(folder, notices));
-  const iteration = tracked ?? (available.length === 1 ? available[0] : undefined);
-  if (iteration === undefined) {
-    throw new ShardsmithError(
-      "not-found",
-      `${folder.label} has no ${TRACKER_FILE} to say which iteration is complete. ${choices}`,
-    );
-  }
-  const directory = iteration === "release" ? iteration : `iter_${zeroPad(iteration, 7)}`;
-  if (!(await folder.has(directory))) {
-    const origin = wanted === undefined ? ", which its tracker file names" : "";
-    throw new ShardsmithError("not-found", `${folder.label} has no ${directory}${origin}. ${choices}`);
-  }
-  return { folder, directory, iteration };
+  const lack =
+    usual === undefined
+      ? `${TRACKER_FILE} to say which iteration is complete`
+      : `${usual}${wanted === undefined ? ", which its tracker file names" : ""}`;
+  throw new ShardsmithError("not-found", `${folder.label} has no ${lack}. ${choices}`);
 }
 
 async function readTracker(folder: Folder, notices: string[]): Promise<Iteration | undefined> {

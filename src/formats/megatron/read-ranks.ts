@@ -103,10 +103,10 @@ async function leaveOutOptimizers(
   ledger: Ledger,
 ): Promise<void> {
   const folders = (await folder.list(directory)).filter(({ name }) =>
-    posix.basename(name).startsWith("mp_rank_"),
+    /^mp_rank_[\d_]+$/.test(posix.basename(name)),
   );
   for (const { name, size } of (await mapConcurrently(folders, (entry) => folder.list(entry.name))).flat()) {
-    if (!rankFiles.has(name) && /optim/.test(posix.basename(name)))
+    if (!rankFiles.has(name) && /^\w*optim\w*\.pt$/.test(posix.basename(name)))
       ledger.leaveOut(posix.basename(name), "optimizer state", size);
   }
 }

@@ -1,4 +1,3 @@
-import { posix } from "node:path";
 import { unique } from "../../base/collections.js";
 import { ShardsmithError } from "../../base/errors.js";
 import { fieldsOf } from "../../containers/pickle/values.js";
@@ -18,7 +17,7 @@ import { asLoaded } from "./as-loaded.js";
 import { capacityBinsIn } from "./capacity-bins.js";
 import { deviationsOf } from "./deviations.js";
 import { isPreCore, mappingFor, preCoreArgs, respelled } from "./dialect.js";
-import { findIteration, type IterationFolder, isNemoArchive } from "./directory.js";
+import { findIteration, type IterationFolder, isChunked, isNemoArchive } from "./directory.js";
 import { readNemoConfig } from "./nemo.js";
 import { rangesIn } from "./ranges.js";
 import { openDistStorage } from "./read-dist.js";
@@ -96,11 +95,6 @@ export async function openMegatron(request: ReadRequest): Promise<Checkpoint> {
       return new MegatronAdapter(spec, asLoaded(stored.files, spec, layout, values), layout);
     },
   };
-}
-
-async function isChunked({ folder, directory }: IterationFolder): Promise<boolean> {
-  const names = (await folder.list(directory)).map(({ name }) => posix.basename(name));
-  return names.some((name) => name === "metadata.json" || name === ".metadata" || name.endsWith(".distcp"));
 }
 
 /** Megatron's own description if there is one, and otherwise NeMo's. */

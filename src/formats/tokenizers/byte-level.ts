@@ -22,17 +22,18 @@ const spell = (base64: string): string =>
     .toString("latin1")
     .replace(/[^!-~¡-¬®-ÿ]/g, (byte) => ALPHABET[byte.charCodeAt(0)] ?? byte);
 
-/** Those that are not empty, one at a time, since there may be a quarter of a million. */
+/** Those that are not blank, one at a time, since there may be a quarter of a million. */
 function* linesOf(text: string): Generator<{ words: string[]; number: number }> {
-  for (const [i, line] of text.split(/\r?\n/).entries()) {
-    if (line !== "") yield { words: line.split(" "), number: i + 1 };
+  for (const [i, line] of text.split("\n").entries()) {
+    const words = line.match(/[^ \t]+/g);
+    if (words) yield { words, number: i + 1 };
   }
 }
 
 /** Each line has a token's bytes in base64, a space, and its rank. */
 export function parseRankLines(text: string, file: string): Tokens {
   const entries = Array.from(linesOf(text), ({ words: [bytes = "", rank = "", ...rest], number }) => {
-    if (BASE64.test(bytes) && /^\d+$/.test(rank) && rest.join("") === "")
+    if (BASE64.test(bytes) && /^\d+$/.test(rank) && rest.length === 0)
       return [spell(bytes), Number(rank)] as const;
     throw damaged(file, `is a tiktoken file, but line ${number} is not a token in base64 and its rank`);
   });
@@ -60,12 +61,9 @@ export function parseVocabulary(text: string, file: string): Tokens {
 export function parseMerges(text: string, file: string, tokens: Tokens, vocabularyFile: string): Merge[] {
   const known = new Set(tokens);
   const problems: string[] = [];
-  const lines = [...linesOf(text)].filter(
-    ({ words, number }) => number > 1 || !words[0]?.startsWith("#version"),
-  );
+  const lines = [...linesOf(text)].filter(({ words }, i) => i > 0 || !words[0]?.startsWith("#version"));
   const merges = lines.map(({ words: [left = "", right = "", ...rest], number }): Merge => {
-    if (left === "" || right === "" || rest.join("") !== "")
-      throw damaged(file, `does not have two tokens on line ${number}`);
+    if (right === "" || rest.length > 0) throw damaged(file, `does not have two tokens on line ${number}`);
     const token = left + right;
     if (!SPELLED_IN_BYTES.test(token) || token.endsWith("</w>")) {
       throw new ShardsmithError(

@@ -11,7 +11,7 @@ export const ADDED_TOKENS_FILE = "added_tokens.json";
 /** The class of transformers that runs a tokenizer.json as it is. */
 export const GENERIC_CLASS = "PreTrainedTokenizerFast";
 
-const MODEL_NAME = /\.(model(\.v\d+)?|tiktoken)$/;
+export const MODEL_NAME = /\.(model(\.v\d+)?|tiktoken)$/;
 export const VOCAB_NAME = /vocab.*\.json$|^encoder\.json$/;
 export const MERGES_NAME = /merges.*\.txt$|^vocab\.bpe$/;
 
@@ -41,13 +41,16 @@ export function otherHalf(name: string): string | undefined {
 }
 
 const HEAD_BYTES = 256;
+const RANK_LINES = /^\s*[A-Za-z0-9+/]+={0,2}[ \t]+\d+[ \t]*[\r\n]/;
 const SIGNATURES: readonly (readonly [FileKind, RegExp])[] = [
-  ["rank-lines", /^[A-Za-z0-9+/]+={0,2} \d+\r?\n/],
+  ["rank-lines", RANK_LINES],
   ["rank-list", /^\s*\[\s*\{\s*"(rank|token_bytes|token_str)"/],
-  ["merges", /^#version/],
+  ["merges", /^\s*#version/],
   // Field 1, a piece, and its length. Inside it field 1, the text, and a length that is a control character.
   ["sentencepiece", /^\n.\n\p{Cc}/su],
 ];
+
+export const isRankLines = (text: string): boolean => RANK_LINES.test(text);
 
 /** Undefined for anything else. A `vocab.json` has no signature. */
 export async function kindOf(file: LocalFile): Promise<FileKind | undefined> {

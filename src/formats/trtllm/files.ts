@@ -7,7 +7,7 @@ import type { Folder } from "../../io/folder.js";
 import type { Location } from "../../io/locate.js";
 import type { Layout } from "../../layout/grid.js";
 import type { StoredTensor } from "../../layout/storage.js";
-import { CONFIG_FILE } from "../assets.js";
+import { CONFIG_FILE, holdsTransformersModel } from "../assets.js";
 
 export const RANK_FILE = /^rank\d+\.safetensors$/;
 export const rankFile = (rank: number): string => `rank${rank}.safetensors`;
@@ -19,7 +19,7 @@ async function rankFilesIn(folder: Folder): Promise<string[]> {
 /** One rank file, or the config, stands for its folder. */
 export async function hasRankFiles({ folder, file }: Location): Promise<boolean> {
   if (file !== undefined && file !== CONFIG_FILE) return RANK_FILE.test(file);
-  return (await rankFilesIn(folder)).length > 0;
+  return (await rankFilesIn(folder)).length > 0 && !(await holdsTransformersModel(folder));
 }
 
 /** The tensors of each rank. */

@@ -89,7 +89,7 @@ export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> 
         CONFIG_FILE,
         formatJson(mapping.constants.omits_moe ? { ...config, moe: undefined } : config),
       ),
-      ...assetFiles(source.assets, ASSET_FOLDER),
+      ...(await assetFiles(source.assets, ASSET_FOLDER)),
       ...kept.files,
     ],
     keptNorms: kept.extents,
