@@ -1,5 +1,14 @@
 export function range(count: number, start = 0): number[] {
-  return Array.from({ length: count }, (_, i) => start + i);
+  const numbers = new Array<number>(count > 0 ? Math.floor(count) : 0);
+  for (let i = 0; i < numbers.length; i++) numbers[i] = start + i;
+  return numbers;
+}
+
+/** `items.flatMap(expand)`, which V8 runs several times slower. For what is done once a tensor. */
+export function flatMap<T, R>(items: Iterable<T>, expand: (item: T) => readonly R[]): R[] {
+  const results: R[] = [];
+  for (const item of items) for (const result of expand(item)) results.push(result);
+  return results;
 }
 
 export function sum(values: readonly number[]): number {
@@ -20,8 +29,11 @@ export function unique<T>(values: Iterable<T>): T[] {
 
 /** The value at `key`, which `make` supplies the first time. */
 export function cached<K, V>(map: Map<K, V>, key: K, make: () => V): V {
-  if (!map.has(key)) map.set(key, make());
-  return map.get(key) as V;
+  const known = map.get(key);
+  if (known !== undefined || map.has(key)) return known as V;
+  const made = make();
+  map.set(key, made);
+  return made;
 }
 
 export function append<K, V>(map: Map<K, V[]>, key: K, value: V): void {

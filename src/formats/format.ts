@@ -172,7 +172,8 @@ export interface CacheScale {
 /** A target, laid out to the byte. */
 export interface Output {
   readonly files: readonly OutputFile[];
-  readonly tensors: readonly PlannedTensor[];
+  /** They may be made anew each time that they are gone through: many ranks have too many to keep. */
+  readonly tensors: Iterable<PlannedTensor>;
   readonly packed?: readonly PackedSlot[];
   readonly cacheScales?: readonly CacheScale[];
   /** What was to be quantized is among `tensors`, and the engine's loader quantizes it. */
@@ -206,16 +207,17 @@ export interface Format {
 
 /** Gives each slot its type, which all that is fused or stacked in it must share unless the format fixes it. */
 export function headersOf(slots: readonly Slot[], dtypeOf: WriteRequest["dtypeOf"]): TensorHeader[] {
-  const typed = slots.map((slot) => ({
-    slot,
-    dtypes: slot.dtype ? [slot.dtype] : unique(slot.tensors.map(dtypeOf)),
-  }));
+  const mixed: string[] = [];
+  const headers = slots.map(({ name, shape, dtype: fixed, tensors }) => {
+    const dtype = fixed ?? dtypeOf(present(tensors[0]));
+    if (!fixed && tensors.some((tensor, i) => i > 0 && dtypeOf(tensor) !== dtype))
+      mixed.push(`${name} would mix ${unique(tensors.map(dtypeOf)).join(" and ")}`);
+    return { name, shape, dtype };
+  });
   refuseIfAny(
     "unsupported",
     "The target joins tensors whose types differ. Choose one type with --dtype (fp32 loses nothing):",
-    typed
-      .filter(({ dtypes }) => dtypes.length > 1)
-      .map(({ slot, dtypes }) => `${slot.name} would mix ${dtypes.join(" and ")}`),
+    mixed,
   );
-  return typed.map(({ slot, dtypes }) => ({ name: slot.name, shape: slot.shape, dtype: present(dtypes[0]) }));
+  return headers;
 }

@@ -4,7 +4,6 @@ import { append, sum, unique } from "../base/collections.js";
 import { isFloatType } from "../base/dtype.js";
 import { present, refuseIfAny } from "../base/errors.js";
 import { formatShape, globMatcher } from "../base/text.js";
-import { sameValue } from "../base/values.js";
 import { area, separateReplicas } from "../layout/box.js";
 import type { Slot } from "../layout/placement.js";
 import { extentsOf, reshape, type StoredTensor, sizeOf, type TensorExtent } from "../layout/storage.js";
@@ -79,18 +78,18 @@ export class Ledger {
       ? untransposed(candidate.slot())
       : candidate.slot();
     const hasShape = (shape: readonly number[] | undefined): boolean =>
-      sameValue([...stored.shape], shape && [...shape]);
+      shape?.length === stored.shape.length && shape.every((size, axis) => size === stored.shape[axis]);
     const shaped = hasShape(slot.shape)
       ? stored
       : hasShape(candidate.flatShape(slot.shape)) && reshape(stored, slot.shape);
-    const subject = `${fileOf(stored)}: ${stored.name}`;
+    const subject = (): string => `${fileOf(stored)}: ${stored.name}`;
     if (!shaped) {
       this.problems.push(
-        `${subject} has shape ${formatShape(stored.shape)}, but the config implies ${formatShape(slot.shape)}.`,
+        `${subject()} has shape ${formatShape(stored.shape)}, but the config implies ${formatShape(slot.shape)}.`,
       );
     } else if (!isFloatType(stored.dtype)) {
       this.problems.push(
-        `${subject} is ${stored.dtype}. Weights must be fp32, bf16 or fp16, or have scales and a quantization config that describes them.`,
+        `${subject()} is ${stored.dtype}. Weights must be fp32, bf16 or fp16, or have scales and a quantization config that describes them.`,
       );
     } else {
       for (const extent of extentsOf(slot, shaped)) append(this.extents, extent.tensor, extent);
@@ -105,6 +104,7 @@ export class Ledger {
     const weights = new Map<LogicalTensor, Weight>();
     for (const tensor of model.tensors()) {
       const extents = this.extents.get(tensor) ?? [];
+      this.extents.delete(tensor);
       const { originals: sources, replicas } = separateReplicas(extents);
       const dtypes = unique(extents.map(({ stored }) => stored.dtype)).filter(isFloatType);
       const names = (): string =>

@@ -7,7 +7,8 @@ export function area(box: Box): number {
 }
 
 export function intersect(a: Box, b: Box): Box | undefined {
-  const [row, col] = [Math.max(a.row, b.row), Math.max(a.col, b.col)];
+  const row = Math.max(a.row, b.row);
+  const col = Math.max(a.col, b.col);
   const rows = Math.min(a.row + a.rows, b.row + b.rows) - row;
   const cols = Math.min(a.col + a.cols, b.col + b.cols) - col;
   return rows > 0 && cols > 0 ? { row, col, rows, cols } : undefined;
@@ -23,7 +24,8 @@ export function separateReplicas<B extends Box>(boxes: readonly B[]): { original
   const replicas: B[] = [];
   for (const box of boxes)
     (originals.some((original) => overlap(original, box)) ? replicas : originals).push(box);
-  return { originals, replicas };
+  // A list that has grown keeps room for 16 more, and its copy does not.
+  return { originals: originals.slice(), replicas: replicas.slice() };
 }
 
 function overlap(a: Box, b: Box): boolean {

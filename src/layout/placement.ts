@@ -1,5 +1,5 @@
 // Fusing, interleaving, padding, splitting and transposing, as arithmetic on boxes.
-import { range, sum } from "../base/collections.js";
+import { sum } from "../base/collections.js";
 import type { FloatType } from "../base/dtype.js";
 import { present } from "../base/errors.js";
 import type { LogicalTensor } from "../model/roles.js";
@@ -77,12 +77,11 @@ export function arrange(parts: readonly LogicalTensor[], arrangement: Arrangemen
 
   const placements: Placement[] = [];
   let top = 0;
-  for (const turn of range(turns)) {
+  for (let turn = 0; turn < turns; turn++) {
     for (const tensor of parts) {
       const height = heightOf(tensor);
       const kept = intersect({ row: top, col: 0, rows: height, cols }, window);
       if (kept) {
-        const [planeRow, planeCol] = [kept.row - window.row, kept.col - window.col];
         const piece = Math.floor(turn / divide(turns * height, tensor.rows));
         const row = piece * height + kept.row - top;
         placements.push({
@@ -92,15 +91,16 @@ export function arrange(parts: readonly LogicalTensor[], arrangement: Arrangemen
           cols: kept.cols,
           tensor,
           plane,
-          planeRow,
-          planeCol,
+          planeRow: kept.row - window.row,
+          planeCol: kept.col - window.col,
           rowStep: 1,
         });
       }
       top += height;
     }
   }
-  return { rows: window.rows, cols: window.cols, placements };
+  // A list that has grown keeps room for 16 more, and its copy does not.
+  return { rows: window.rows, cols: window.cols, placements: placements.slice() };
 }
 
 /** A rank's share of alternating rows has the same share of every part. */
@@ -123,10 +123,11 @@ function interleave(parts: readonly LogicalTensor[], split: Arrangement["split"]
 function shareOf(whole: Box, split: Arrangement["split"]): Box {
   if (!split) return whole;
   const { index, count } = split.share;
-  const size = divide(split.axis === "out" ? whole.rows : whole.cols, count);
+  const { rows, cols } = whole;
+  const size = divide(split.axis === "out" ? rows : cols, count);
   return split.axis === "out"
-    ? { ...whole, row: index * size, rows: size }
-    : { ...whole, col: index * size, cols: size };
+    ? { row: index * size, col: 0, rows: size, cols }
+    : { row: 0, col: index * size, rows, cols: size };
 }
 
 /** Formats refuse layouts that do not divide, so only a wrong mapping gets here with a remainder. */

@@ -1,6 +1,6 @@
 // From placements in a stored tensor to positions in files.
 import type { ByteRange, Extent } from "../addon/transfer.js";
-import { append, product, range, sum } from "../base/collections.js";
+import { flatMap, groupBy, product, range } from "../base/collections.js";
 import { byteSize, type DType } from "../base/dtype.js";
 import type { FileRef, LocalFile } from "../io/files.js";
 import type { LogicalTensor } from "../model/roles.js";
@@ -38,7 +38,10 @@ export function sizeOf({ dtype, shape }: Omit<TensorHeader, "name">): number {
 }
 
 export function denseStrides(shape: readonly number[]): number[] {
-  return shape.map((_, axis) => product(shape.slice(axis + 1)));
+  const strides = shape.map(() => 1);
+  for (let axis = shape.length - 1; axis > 0; axis--)
+    strides[axis - 1] = (strides[axis] ?? 1) * (shape[axis] ?? 1);
+  return strides;
 }
 
 /** A tensor that lies whole and row-major at `offset`. */
@@ -63,23 +66,23 @@ export function reshape(tensor: StoredTensor, shape: readonly number[]): StoredT
 
 /** Intersects a slot's placements with the chunks of the tensor that fills it. */
 export function extentsOf<F extends FileRef>(slot: Slot, stored: StoredTensor<F>): TensorExtent<F>[] {
-  const sheets = new Map<number, Sheet<F>[]>();
-  for (const chunk of stored.chunks) {
-    for (const sheet of sheetsOf(chunk, slot)) append(sheets, sheet.plane, sheet);
-  }
+  const sheets = flatMap(stored.chunks, (chunk) => sheetsOf(chunk, slot));
+  const byPlane = slot.stackRank > 0 ? groupBy(sheets, ({ plane }) => plane) : undefined;
   const extents: TensorExtent<F>[] = [];
   for (const { tensor, plane, planeRow, planeCol, rowStep, row, col, rows, cols } of slot.placements) {
     // The first of the placement's rows that lies at or below a row of the plane.
     const ownRow = (inPlane: number): number => Math.ceil((inPlane - planeRow) / rowStep);
-    for (const sheet of sheets.get(plane) ?? []) {
-      const [top, bottom] = [ownRow(sheet.row), ownRow(sheet.row + sheet.rows)];
+    for (const sheet of byPlane ? (byPlane.get(plane) ?? []) : sheets) {
+      const top = ownRow(sheet.row);
+      const bottom = ownRow(sheet.row + sheet.rows);
       const part = intersect(
         { row: 0, col: 0, rows, cols },
         { row: top, col: sheet.col - planeCol, rows: bottom - top, cols: sheet.cols },
       );
       if (!part) continue;
       const { rowStride, colStride, chunk } = sheet;
-      const [down, across] = [planeRow + part.row * rowStep - sheet.row, planeCol + part.col - sheet.col];
+      const down = planeRow + part.row * rowStep - sheet.row;
+      const across = planeCol + part.col - sheet.col;
       extents.push({
         row: row + part.row,
         col: col + part.col,
@@ -111,26 +114,38 @@ export function sheetsOf<F extends FileRef>(
   chunk: Chunk<F>,
   { shape, stackRank, transposed }: Pick<Slot, "shape" | "stackRank" | "transposed">,
 ): Sheet<F>[] {
-  const [rowAxis, colAxis] = transposed ? [stackRank + 1, stackRank] : [stackRank, stackRank + 1];
+  const { origin, strides } = chunk;
+  const rowAxis = transposed ? stackRank + 1 : stackRank;
+  const colAxis = transposed ? stackRank : stackRank + 1;
   // A vector has no column axis.
-  const along = (axis: number): [number, number, number] => [
-    chunk.origin[axis] ?? 0,
-    chunk.shape[axis] ?? 1,
-    chunk.strides[axis] ?? 1,
-  ];
-  const [[row, rows, rowStride], [col, cols, colStride]] = [along(rowAxis), along(colAxis)];
-  const planeStrides = denseStrides(shape.slice(0, stackRank));
-  return indicesIn(chunk.shape.slice(0, stackRank)).map((index) => {
-    const plane = sum(index.map((i, axis) => (along(axis)[0] + i) * (planeStrides[axis] ?? 0)));
-    const start = sum(index.map((i, axis) => i * along(axis)[2]));
-    return { row, col, rows, cols, chunk, plane, start, rowStride, colStride };
+  const sheet = (plane: number, start: number): Sheet<F> => ({
+    row: origin[rowAxis] ?? 0,
+    col: origin[colAxis] ?? 0,
+    rows: chunk.shape[rowAxis] ?? 1,
+    cols: chunk.shape[colAxis] ?? 1,
+    rowStride: strides[rowAxis] ?? 1,
+    colStride: strides[colAxis] ?? 1,
+    chunk,
+    plane,
+    start,
   });
+  const from = (axis: number, plane: number, start: number): Sheet<F>[] =>
+    axis === stackRank
+      ? [sheet(plane, start)]
+      : flatMap(range(chunk.shape[axis] ?? 1), (i) =>
+          from(
+            axis + 1,
+            plane * (shape[axis] ?? 1) + (origin[axis] ?? 0) + i,
+            start + i * (strides[axis] ?? 1),
+          ),
+        );
+  return from(0, 0, 0);
 }
 
 /** Every index into an array of this shape, in row-major order. */
 export function indicesIn(shape: readonly number[]): number[][] {
   return shape.reduce<number[][]>(
-    (prefixes, size) => prefixes.flatMap((prefix) => range(size).map((i) => [...prefix, i])),
+    (prefixes, size) => flatMap(prefixes, (prefix) => range(size).map((i) => [...prefix, i])),
     [[]],
   );
 }

@@ -1,8 +1,8 @@
 // From a mapping's tensor rules to the stored tensors of one rank, with their placements.
-import { product, range } from "../base/collections.js";
+import { flatMap, product, range } from "../base/collections.js";
 import { messageOf, present, refuseIfAny, ShardsmithError } from "../base/errors.js";
 import type { Config } from "../base/values.js";
-import { arrange, type Plane, type Share, type Slot } from "../layout/placement.js";
+import { type Arrangement, arrange, type Plane, type Share, type Slot } from "../layout/placement.js";
 import {
   COPIES,
   INPUT_ROLES,
@@ -69,7 +69,7 @@ export class Candidate {
   planes(): LogicalTensor[][] {
     const parts = (layer: number, expert: number): LogicalTensor[] =>
       this.roles.map((role) => present(this.model.tensor(role, this.parameter, layer, expert)));
-    return this.layers.flatMap((layer) => this.experts.map((expert) => parts(layer, expert)));
+    return flatMap(this.layers, (layer) => this.experts.map((expert) => parts(layer, expert)));
   }
 
   applies(): boolean {
@@ -80,21 +80,22 @@ export class Candidate {
     return this.rule.when === undefined || Boolean(this.evaluate(this.rule.when));
   }
 
-  slot(): Slot {
+  /** Ranks that differ in their shares alone have the same candidates, and slots of the same shapes. */
+  slot(shares = this.site.shares): Slot {
     const parts = this.planes();
-    const planes = parts.map((tensors, plane) => this.arrange(tensors, plane));
+    const arrangement = this.arrangement(shares);
+    const planes = parts.map((tensors, plane) => this.arrange(tensors, arrangement, plane));
     const { rows, cols } = present(planes[0]);
     const isVector = present(parts[0]?.[0]).isVector;
     const transposed = Boolean(this.rule.transpose) && !isVector;
-    const shape = [...this.stack, ...(isVector ? [rows] : transposed ? [cols, rows] : [rows, cols])];
-    const placements = planes.flatMap((plane) => plane.placements);
+    const shape = this.stack.concat(isVector ? [rows] : transposed ? [cols, rows] : [rows, cols]);
     return {
       name: this.name,
       shape,
       stackRank: this.stack.length,
       transposed,
-      tensors: parts.flat(),
-      placements,
+      tensors: joined(parts),
+      placements: joined(planes.map((plane) => plane.placements)),
       dtype: this.rule.dtype,
     };
   }
@@ -105,9 +106,9 @@ export class Candidate {
     return sizes?.map((size) => (size === -1 ? -product(shape) / product(sizes) : size));
   }
 
-  private arrange(parts: readonly LogicalTensor[], plane: number): Plane {
+  private arrangement(shares: Site["shares"]): Arrangement {
     const { groups, interleave, pad, leastRows, split } = this.rule;
-    const arrangement = {
+    return {
       groups: groups ? Number(this.evaluate(groups)) : 1,
       interleaved: interleave,
       paddedRows: pad && Number(this.evaluate(pad)),
@@ -115,9 +116,12 @@ export class Candidate {
       split: split && {
         axis: split.axis,
         eachPart: Boolean(split.each_part),
-        share: this.site.shares[split.over],
+        share: shares[split.over],
       },
     };
+  }
+
+  private arrange(parts: readonly LogicalTensor[], arrangement: Arrangement, plane: number): Plane {
     try {
       return arrange(parts, arrangement, plane);
     } catch (error) {
@@ -134,15 +138,30 @@ export class Candidate {
   }
 }
 
+/** Most slots have one plane, and need no second list. */
+function joined<T>(lists: readonly (readonly T[])[]): readonly T[] {
+  return lists.length === 1 ? present(lists[0]) : flatMap(lists, (list) => list);
+}
+
 /** Every stored tensor that the rules allow at a site: in the order of the forward pass, then of the rules. */
 export function* candidates(
   rules: readonly TensorRule[],
   model: LogicalModel,
   site: Site,
 ): Generator<Candidate> {
+  for (const series of allSeries(rules, model, site)) yield* series.members();
+}
+
+/** Candidates that differ in their expert alone. No condition can tell them apart, so one is asked for all. */
+interface Series {
+  readonly sample: Candidate;
+  members(): Candidate[];
+}
+
+function* allSeries(rules: readonly TensorRule[], model: LogicalModel, site: Site): Generator<Series> {
   const rulesFor = (test: (role: Role) => boolean): TensorRule[] =>
     rules.filter((rule) => rule.parts.some(test));
-  const outsideLayers = (roles: Role[]): Candidate[] =>
+  const outsideLayers = (roles: Role[]): Series[] =>
     rulesFor((role) => roles.includes(role)).flatMap((rule) =>
       applyRule(rule, rule.name, [0], [], model, site),
     );
@@ -178,27 +197,28 @@ function applyRule(
   layerAxis: number[],
   model: LogicalModel,
   site: Site,
-): Candidate[] {
+): Series[] {
   const scope = scopeOf(present(rule.parts[0]));
   const template = rule.parameter || ofLayer.includes("{p}") ? ofLayer : `${ofLayer}.{p}`;
-  const all = (rule.parameter ? [rule.parameter] : PARAMETERS).flatMap((parameter) => {
+  return flatMap(rule.parameter ? [rule.parameter] : PARAMETERS, (parameter): Series[] => {
     const roles = rule.parts.filter((role) => model.tensor(role, parameter, layers[0]));
-    const name = template.replace("{p}", parameter);
-    const candidate = (named: string, experts: readonly number[], stack: number[]): Candidate =>
-      new Candidate(named, rule, roles, parameter, layers, experts, stack, model, site);
     if (roles.length === 0) return [];
-    if (scope !== "expert") return [candidate(name, [0], layerAxis)];
-    if (name.includes("{E}"))
-      return site.experts.map((expert) =>
-        candidate(name.replace("{E}", String(expert)), [expert], layerAxis),
-      );
-    if (!name.includes("{e}")) return [candidate(name, site.experts, [...layerAxis, site.experts.length])];
-    return site.experts.map((expert, i) => candidate(name.replace("{e}", String(i)), [expert], layerAxis));
+    const name = template.replace("{p}", parameter);
+    const candidate = (named: string, experts: readonly number[], stack = layerAxis): Candidate =>
+      new Candidate(named, rule, roles, parameter, layers, experts, stack, model, site);
+    const sample = candidate(name, [0]);
+    const members = (): Candidate[] => {
+      if (scope !== "expert") return [sample];
+      if (name.includes("{E}"))
+        return site.experts.map((expert) => candidate(name.replace("{E}", String(expert)), [expert]));
+      if (!name.includes("{e}")) return [candidate(name, site.experts, [...layerAxis, site.experts.length])];
+      return site.experts.map((expert, i) => candidate(name.replace("{e}", String(i)), [expert]));
+    };
+    return sample.applies() ? [{ sample, members }] : [];
   });
-  return all.filter((candidate) => candidate.applies());
 }
 
-/** The candidates that hold each role once: for each, those of the first wanted rule. */
+/** The candidates that hold each role once: for each, those of the first wanted rule. One expert is asked for all. */
 export function chooseCandidates(
   rules: readonly TensorRule[],
   model: LogicalModel,
@@ -206,25 +226,25 @@ export function chooseCandidates(
   isWanted = (candidate: Candidate): boolean => candidate.isWanted(),
 ): Candidate[] {
   const owners = new Map<string, TensorRule>();
-  const chosen: Candidate[] = [];
-  for (const candidate of candidates(rules, model, site)) {
-    const { rule, roles, parameter, layers } = candidate;
+  const chosen: Series[] = [];
+  for (const series of allSeries(rules, model, site)) {
+    const { rule, roles, parameter, layers } = series.sample;
     if (roles.includes("head") && model.spec.tied && !site.copiesTiedHead) continue;
     const claims = roles.map((role) => `${role} ${parameter} ${layers[0]}`);
-    if (claims.some((claim) => (owners.get(claim) ?? rule) !== rule) || !isWanted(candidate)) continue;
+    if (claims.some((claim) => (owners.get(claim) ?? rule) !== rule) || !isWanted(series.sample)) continue;
     for (const claim of claims) owners.set(claim, rule);
-    chosen.push(candidate);
+    chosen.push(series);
   }
   refuseIfAny(
     "bad-mapping",
     `${rules.at(-1)?.origin ?? ""}The mapping has no name for these roles:`,
     unnamedRoles(chosen, model, site),
   );
-  return chosen;
+  return flatMap(chosen, (series) => series.members());
 }
 
-function unnamedRoles(chosen: readonly Candidate[], model: LogicalModel, site: Site): Role[] {
-  const named = new Set(chosen.flatMap((candidate) => candidate.roles));
+function unnamedRoles(chosen: readonly Series[], model: LogicalModel, site: Site): Role[] {
+  const named = new Set(flatMap(chosen, ({ sample }) => sample.roles));
   const layers = [...site.layers, ...mtpLayersAt(site, model.spec)];
   const isHere = (role: Role): boolean =>
     scopeOf(role) === "model"
@@ -235,18 +255,28 @@ function unnamedRoles(chosen: readonly Candidate[], model: LogicalModel, site: S
   return ROLES.filter((role) => !named.has(role) && isHere(role));
 }
 
-export function slotsToWrite(rules: readonly TensorRule[], model: LogicalModel, site: Site): Slot[] {
-  const slots = chooseCandidates(rules, model, site).map((candidate) => candidate.slot());
+export function candidatesToWrite(
+  rules: readonly TensorRule[],
+  model: LogicalModel,
+  site: Site,
+): Candidate[] {
+  const chosen = chooseCandidates(rules, model, site);
   const seen = new Set<string>();
-  const repeated = slots.filter(({ name }) => seen.size === seen.add(name).size).map(({ name }) => name);
+  const repeated = chosen.filter(({ name }) => seen.size === seen.add(name).size).map(({ name }) => name);
   refuseIfAny(
     "bad-mapping",
     `${rules.at(-1)?.origin ?? ""}The mapping gives two tensors one name. It may lack {l} or {e}:`,
     repeated,
   );
-  return slots;
+  return chosen;
+}
+
+export function slotsToWrite(rules: readonly TensorRule[], model: LogicalModel, site: Site): Slot[] {
+  return candidatesToWrite(rules, model, site).map((candidate) => candidate.slot());
 }
 
 export function markersToWrite(rules: readonly TensorRule[], model: LogicalModel, site: Site): Candidate[] {
-  return [...candidates(rules, model, site)].filter((candidate) => candidate.isWanted());
+  return flatMap(allSeries(rules, model, site), ({ sample, members }) =>
+    sample.isWanted() ? members() : [],
+  );
 }

@@ -130,6 +130,8 @@ export function isNormWeight({ role, name }: LogicalTensor): boolean {
 
 /** A spec and its tensors. A tensor is the same object whenever it is asked for. */
 export class LogicalModel {
+  private all: readonly LogicalTensor[] | undefined;
+
   constructor(
     readonly spec: ModelSpec,
     private readonly byRole = new Map<Role, Map<number, LogicalTensor | undefined>>(),
@@ -143,7 +145,8 @@ export class LogicalModel {
   /** Undefined if the model has no such tensor. A tied head is the embedding itself. */
   tensor(name: Role, parameter: Parameter, layer = 0, expert = 0): LogicalTensor | undefined {
     if (name === "head" && this.spec.tied) return this.tensor("embedding", parameter);
-    const [scope, original] = [scopeOf(name), COPIES[name]];
+    const scope = scopeOf(name);
+    const original = COPIES[name];
     if (original) return this.module(name, layer) ? this.tensor(original, parameter) : undefined;
     const place = (scope === "model" ? 0 : layer) + (scope === "expert" ? expert * allLayers(this.spec) : 0);
     const known = cached(this.byRole, name, () => new Map());
@@ -153,23 +156,35 @@ export class LogicalModel {
   }
 
   /** Every tensor once, in the order of the forward pass. */
-  tensors(): LogicalTensor[] {
-    const at = (names: Role[], layer = 0, expert = 0): LogicalTensor[] =>
-      names.flatMap((name) =>
-        PARAMETERS.flatMap((parameter) => this.tensor(name, parameter, layer, expert) ?? []),
-      );
-    const inScope = (scope: Scope): Role[] =>
-      ROLES.filter((name) => scopeOf(name) === scope && !COPIES[name]);
-    const [layerRoles, expertRoles] = [inScope("layer"), inScope("expert")];
-    const layers = range(allLayers(this.spec)).flatMap((layer) => [
-      ...at(layerRoles, layer),
-      ...range(this.spec.experts).flatMap((expert) => at(expertRoles, layer, expert)),
-    ]);
-    return [...new Set([...at(INPUT_ROLES), ...layers, ...at(OUTPUT_ROLES)])];
+  tensors(): readonly LogicalTensor[] {
+    this.all ??= this.list();
+    return this.all;
   }
 
   parameterCount(): number {
     return sum(this.tensors().map((tensor) => tensor.rows * tensor.cols));
+  }
+
+  private list(): LogicalTensor[] {
+    const found = new Set<LogicalTensor>();
+    const add = (names: Role[], layer = 0, expert = 0): void => {
+      for (const name of names) {
+        for (const parameter of PARAMETERS) {
+          const tensor = this.tensor(name, parameter, layer, expert);
+          if (tensor) found.add(tensor);
+        }
+      }
+    };
+    const inScope = (scope: Scope): Role[] =>
+      ROLES.filter((name) => scopeOf(name) === scope && !COPIES[name]);
+    const [layerRoles, expertRoles] = [inScope("layer"), inScope("expert")];
+    add(INPUT_ROLES);
+    for (const layer of range(allLayers(this.spec))) {
+      add(layerRoles, layer);
+      for (const expert of range(this.spec.experts)) add(expertRoles, layer, expert);
+    }
+    add(OUTPUT_ROLES);
+    return [...found];
   }
 
   private module(name: Role, layer: number): Module | false {

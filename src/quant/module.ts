@@ -28,7 +28,7 @@ export function packedFileOf(file: FileRef): PackedFile | undefined {
 }
 
 export function packedFilesOf({ extents }: Pick<Matrix, "extents">): PackedFile[] {
-  return extents.flatMap(({ file }) => packedFileOf(file) ?? []);
+  return extents.map(({ file }) => packedFileOf(file)).filter((file) => file !== undefined);
 }
 
 const roundings = new WeakMap<PackedFile, InputRounding | undefined>();

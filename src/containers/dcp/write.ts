@@ -1,6 +1,6 @@
 // Lays out a torch.distributed.checkpoint folder. A loader reads whole chunks, so they are kept small.
 import { posix } from "node:path";
-import { append, packRuns } from "../../base/collections.js";
+import { append, cached, flatMap, packRuns } from "../../base/collections.js";
 import { DTYPES } from "../../base/dtype.js";
 import { present } from "../../base/errors.js";
 import {
@@ -14,7 +14,7 @@ import {
 import { type OutputFile, wholeFile } from "../output.js";
 import { type Dict, dictOf, Global, Instance, type Pickled, plainObject, Tuple } from "../pickle/values.js";
 import { pickle } from "../pickle/write.js";
-import { layOutTorchArchive, type TorchArchivePlan } from "../torch/write.js";
+import { layOutTorchArchive, repeatArchive, type TorchArchivePlan } from "../torch/write.js";
 
 export interface DcpContent {
   /** Each is cut into one chunk for each index into its first `stackRank` axes. */
@@ -30,53 +30,56 @@ export function layOutDcp(
   { tensors, emptyObjects }: DcpContent,
   maxFileSize: number,
 ): { files: OutputFile[]; tensors: StoredTensor<OutputFile>[] } {
-  const pieces = tensors.flatMap((tensor) =>
-    indicesIn(tensor.shape.slice(0, tensor.stackRank)).map((index) => ({
+  const templates = new Map<string, Template>();
+  const pieces = flatMap(tensors, (tensor) => {
+    const shape = tensor.shape.map((size, axis) => (axis < tensor.stackRank ? 1 : size));
+    const template = cached(templates, `${tensor.dtype} ${shape}`, () => templateFor({ ...tensor, shape }));
+    return indicesIn(tensor.shape.slice(0, tensor.stackRank)).map((index) => ({
       tensor,
-      origin: tensor.shape.map((_, axis) => index[axis] ?? 0),
-      header: { ...tensor, shape: tensor.shape.map((size, axis) => (axis < tensor.stackRank ? 1 : size)) },
-    })),
-  );
+      origin: shape.map((_, axis) => index[axis] ?? 0),
+      template,
+    }));
+  });
   const chunks = new Map<TensorHeader, Chunk<OutputFile>[]>();
   const storage: Dict = new Map();
 
-  const dataFiles = packRuns(pieces, ({ header }) => sizeOf(header), maxFileSize).map((run, number) => {
-    const base = `__0_${number}.distcp`;
-    const archives: TorchArchivePlan[] = [];
-    const file = {
-      name: posix.join(directory, base),
-      size: 0,
-      framing: (crcOf) => archives.flatMap((archive) => archive.framing(crcOf)),
-    } satisfies OutputFile;
-    const add = (
-      build: Parameters<typeof layOutTorchArchive>[0],
-    ): { archive: TorchArchivePlan; info: Instance } => {
-      const archive = layOutTorchArchive(build, file.size);
-      const info = storageInfo(base, file.size, archive.size);
-      archives.push(archive);
-      file.size += archive.size;
-      return { archive, info };
-    };
-    if (number === 0) {
-      const { info } = add(() => [null]); // All empty objects share these bytes.
-      for (const key of emptyObjects) storage.set(itemIndex(key), info);
-    }
-    for (const { tensor, origin, header } of run) {
-      const { archive, info } = add((saved) => saved(header));
-      const checksum = archive.rangeOf(header);
-      const { shape } = header;
-      append(chunks, tensor, {
-        origin,
-        shape,
-        strides: denseStrides(shape),
-        file,
-        offset: checksum.offset,
-        checksum,
-      });
-      storage.set(itemIndex(tensor.name, origin), info);
-    }
-    return file;
-  });
+  const dataFiles = packRuns(pieces, ({ template }) => sizeOf(template.header), maxFileSize).map(
+    (run, number) => {
+      const base = `__0_${number}.distcp`;
+      const archives: TorchArchivePlan[] = [];
+      const file = {
+        name: posix.join(directory, base),
+        size: 0,
+        framing: (crcOf) => flatMap(archives, (archive) => archive.framing(crcOf)),
+      } satisfies OutputFile;
+      const add = (original: TorchArchivePlan): { archive: TorchArchivePlan; info: Instance } => {
+        const archive = repeatArchive(original, file.size);
+        const info = storageInfo(base, file.size, archive.size);
+        archives.push(archive);
+        file.size += archive.size;
+        return { archive, info };
+      };
+      if (number === 0) {
+        const { info } = add(layOutTorchArchive(() => [null])); // All empty objects share these bytes.
+        for (const key of emptyObjects) storage.set(itemIndex(key), info);
+      }
+      for (const { tensor, origin, template } of run) {
+        const { header, strides } = template;
+        const { archive, info } = add(template.archive);
+        const checksum = archive.rangeOf(header);
+        append(chunks, tensor, {
+          origin,
+          shape: header.shape,
+          strides,
+          file,
+          offset: checksum.offset,
+          checksum,
+        });
+        storage.set(itemIndex(tensor.name, origin), info);
+      }
+      return file;
+    },
+  );
 
   const stored = tensors.map((tensor) => ({ ...tensor, chunks: present(chunks.get(tensor)) }));
   const entries: Dict = new Map([
@@ -91,6 +94,21 @@ export function layOutDcp(
   return {
     files: [...dataFiles, wholeFile(posix.join(directory, ".metadata"), pickle(metadata))],
     tensors: stored,
+  };
+}
+
+/** A chunk's archive holds no name, so one plan serves all chunks of a type and a shape. */
+interface Template {
+  readonly header: TensorHeader;
+  readonly strides: readonly number[];
+  readonly archive: TorchArchivePlan;
+}
+
+function templateFor(header: TensorHeader): Template {
+  return {
+    header,
+    strides: denseStrides(header.shape),
+    archive: layOutTorchArchive((saved) => saved(header)),
   };
 }
 

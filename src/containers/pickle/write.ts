@@ -1,4 +1,5 @@
 // Writes protocol 2, the only one that torch's weights-only loader reads.
+import { cached, flatMap } from "../../base/collections.js";
 import { Float } from "../../base/values.js";
 import { OP } from "./opcodes.js";
 import { Global, Instance, PersistentId, type Pickled, Tuple } from "./values.js";
@@ -7,11 +8,15 @@ export function pickle(value: Pickled): Buffer {
   return new Writer().run(value);
 }
 
+type Memo = Map<string, number>;
+
 class Writer {
   private buffer = Buffer.alloc(512);
   private size = 0;
   /** Strings and globals repeat for every tensor, so each is written once. */
-  private readonly memo = new Map<string, number>();
+  private readonly strings: Memo = new Map();
+  private readonly modules = new Map<string, Memo>();
+  private memoSize = 0;
 
   run(value: Pickled): Buffer {
     this.emit(OP.PROTO, 2);
@@ -26,11 +31,16 @@ class Writer {
     else if (typeof value === "number" && Number.isSafeInteger(value)) this.integer(value);
     else if (typeof value === "number") this.float(value);
     else if (value instanceof Float) this.float(value.value);
-    else if (typeof value === "string") this.once(`s${value}`, () => this.string(value));
-    else if (value instanceof Global) this.once(`g${value}`, () => this.global(value));
+    else if (typeof value === "string") this.string(value);
+    else if (value instanceof Global) this.global(value);
     else if (value instanceof Tuple) this.marked(value.items, OP.TUPLE);
     else if (Array.isArray(value)) this.collection(OP.EMPTY_LIST, value, OP.APPENDS);
-    else if (value instanceof Map) this.collection(OP.EMPTY_DICT, [...value].flat(), OP.SETITEMS);
+    else if (value instanceof Map)
+      this.collection(
+        OP.EMPTY_DICT,
+        flatMap(value, (entry) => entry),
+        OP.SETITEMS,
+      );
     else if (value instanceof Instance) this.instance(value);
     else if (value instanceof PersistentId) this.followedBy(value.id, OP.BINPERSID);
     else throw new TypeError("protocol 2 has no plain form for bytes or a bigint");
@@ -40,8 +50,7 @@ class Writer {
     if (value >= 0 && value < 256) {
       this.emit(OP.BININT1, value);
     } else if (Math.abs(value) < 2 ** 31) {
-      this.emit(OP.BININT);
-      this.room(4).writeInt32LE(value);
+      this.withCount(OP.BININT, value >>> 0);
     } else {
       this.emit(OP.LONG1, 8);
       this.room(8).writeBigInt64LE(BigInt(value));
@@ -54,20 +63,25 @@ class Writer {
   }
 
   private string(value: string): void {
+    if (this.recall(this.strings, value)) return;
     const size = Buffer.byteLength(value);
     this.withCount(OP.BINUNICODE, size);
-    this.room(size).write(value);
+    this.text(value, size);
+    this.remember(this.strings, value);
   }
 
   private global({ module, name }: Global): void {
-    const lines = `${module}\n${name}\n`;
+    const memo = cached(this.modules, module, (): Memo => new Map());
+    if (this.recall(memo, name)) return;
     this.emit(OP.GLOBAL);
-    this.room(Buffer.byteLength(lines)).write(lines);
+    this.text(`${module}\n${name}\n`);
+    this.remember(memo, name);
   }
 
   private instance({ callee, args, state, bare }: Instance): void {
     this.value(callee);
-    this.followedBy(new Tuple(args), bare ? OP.NEWOBJ : OP.REDUCE);
+    this.marked(args, OP.TUPLE);
+    this.emit(bare ? OP.NEWOBJ : OP.REDUCE);
     if (state !== null) this.followedBy(state, OP.BUILD);
   }
 
@@ -87,15 +101,15 @@ class Writer {
     this.emit(op);
   }
 
-  private once(key: string, write: () => void): void {
-    const known = this.memo.get(key);
-    if (known === undefined) {
-      write();
-      this.withCount(OP.LONG_BINPUT, this.memo.size);
-      this.memo.set(key, this.memo.size);
-    } else {
-      this.withCount(OP.LONG_BINGET, known);
-    }
+  private recall(memo: Memo, key: string): boolean {
+    const known = memo.get(key);
+    if (known !== undefined) this.withCount(OP.LONG_BINGET, known);
+    return known !== undefined;
+  }
+
+  private remember(memo: Memo, key: string): void {
+    this.withCount(OP.LONG_BINPUT, this.memoSize);
+    memo.set(key, this.memoSize++);
   }
 
   private withCount(op: number, count: number): void {
@@ -104,9 +118,15 @@ class Writer {
     this.buffer.writeUInt32LE(count, start);
   }
 
-  private emit(...bytes: number[]): void {
-    const start = this.reserve(bytes.length);
-    this.buffer.set(bytes, start);
+  private emit(op: number, argument?: number): void {
+    const start = this.reserve(argument === undefined ? 1 : 2);
+    this.buffer[start] = op;
+    if (argument !== undefined) this.buffer[start + 1] = argument;
+  }
+
+  private text(value: string, size = Buffer.byteLength(value)): void {
+    const start = this.reserve(size);
+    this.buffer.write(value, start);
   }
 
   private room(size: number): Buffer {

@@ -1,6 +1,6 @@
 // Lays out what `torch.save` would write, with room for the tensors' data.
 import type { ByteRange } from "../../addon/transfer.js";
-import { product } from "../../base/collections.js";
+import { cached, product } from "../../base/collections.js";
 import { DTYPES } from "../../base/dtype.js";
 import { present } from "../../base/errors.js";
 import { denseStrides, sizeOf, type TensorHeader } from "../../layout/storage.js";
@@ -33,6 +33,21 @@ export function layOutTorchArchive(
   }));
   const { size, framing, ranges } = layOutZip([...small, ...storages], start);
   return { size, framing, rangeOf: (header) => present(ranges[small.length + present(keys.get(header))]) };
+}
+
+/** The same archive for other data, `shift` bytes further on or in another file. Its ranges are its own. */
+export function repeatArchive(archive: TorchArchivePlan, shift = 0): TorchArchivePlan {
+  const ranges = new Map<ByteRange, ByteRange>();
+  const own = (range: ByteRange): ByteRange =>
+    cached(ranges, range, () => ({ offset: range.offset + shift, size: range.size }));
+  return {
+    size: archive.size,
+    rangeOf: (header) => own(archive.rangeOf(header)),
+    framing: (crcOf) =>
+      archive
+        .framing((range) => crcOf(own(range)))
+        .map(({ offset, bytes }) => ({ offset: offset + shift, bytes })),
+  };
 }
 
 function pickledTensor({ dtype, shape }: TensorHeader, key: number): Instance {

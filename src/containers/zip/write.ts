@@ -57,18 +57,19 @@ export function layOutZip(members: readonly MemberPlan[], start: number): ZipPla
   const trailer = endRecords(entries.length, end, directorySize);
 
   const framing = (crcOf: CrcLookup): Patch[] => {
-    const directory: Buffer[] = [];
+    const directory = new Fields(directorySize + trailer.length);
     const patches = entries.map((entry) => {
       const { content } = entry;
       const crc = typeof content === "number" ? crcOf(entry.range) : crc32(content);
-      directory.push(centralHeader(entry, crc));
+      addCentralHeader(directory, entry, crc);
       const header = localHeader(entry, crc);
       return {
         offset: start + entry.headerOffset,
         bytes: typeof content === "number" ? header : Buffer.concat([header, content]),
       };
     });
-    return [...patches, { offset: start + end, bytes: Buffer.concat([...directory, trailer]) }];
+    directory.bytes.set(trailer, directorySize);
+    return [...patches, { offset: start + end, bytes: directory.bytes }];
   };
   return { size: end + directorySize + trailer.length, ranges: entries.map((entry) => entry.range), framing };
 }
@@ -79,71 +80,73 @@ const centralWide = ({ range, headerOffset }: Entry): number[] =>
   [range.size, range.size, headerOffset].filter((value) => value >= IN_ZIP64);
 const extraSize = (wide: readonly number[]): number => (wide.length > 0 ? 4 + 8 * wide.length : 0);
 
-type Field = readonly [bytes: 2 | 4 | 8, value: number];
+/** Little-endian fields, one after the other, in bytes that start as zeros. */
+class Fields {
+  readonly bytes: Buffer;
+  private at = 0;
 
-function pack(...fields: Field[]): Buffer {
-  const buffer = Buffer.alloc(sum(fields.map(([bytes]) => bytes)));
-  let at = 0;
-  for (const [bytes, value] of fields) {
-    at = bytes === 8 ? buffer.writeBigUInt64LE(BigInt(value), at) : buffer.writeUIntLE(value, at, bytes);
+  constructor(size: number) {
+    this.bytes = Buffer.allocUnsafe(size).fill(0); // Unlike `alloc`, it takes small ones from a pool.
   }
-  return buffer;
+
+  u16(value: number): this {
+    this.at = this.bytes.writeUInt16LE(value, this.at);
+    return this;
+  }
+
+  u32(value: number): this {
+    this.at = this.bytes.writeUInt32LE(value, this.at);
+    return this;
+  }
+
+  u64(value: number): this {
+    return this.u32(value % 2 ** 32).u32(Math.floor(value / 2 ** 32));
+  }
+
+  text(value: string): this {
+    this.at += this.bytes.write(value, this.at, "latin1");
+    return this;
+  }
 }
 
-function zip64Extra(wide: readonly number[]): Buffer {
-  return wide.length === 0
-    ? pack()
-    : pack([2, ZIP64_EXTRA_ID], [2, 8 * wide.length], ...wide.map((value): Field => [8, value]));
+function addZip64Extra(out: Fields, wide: readonly number[]): void {
+  if (wide.length > 0) out.u16(ZIP64_EXTRA_ID).u16(8 * wide.length);
+  for (const value of wide) out.u64(value);
 }
 
 /** The run that both headers share: version needed, flags, method, time, date, CRC, two sizes, name length. */
-function commonFields({ name, range }: Entry, crc: number): Field[] {
-  const size: Field = [4, clamp32(range.size)];
-  return [
-    [2, ZIP64_VERSION],
-    [2, 0],
-    [2, 0],
-    [2, 0],
-    [2, JANUARY_FIRST_1980],
-    [4, crc],
-    size,
-    size,
-    [2, name.length],
-  ];
+function addCommonFields(out: Fields, { name, range }: Entry, crc: number): void {
+  const size = clamp32(range.size);
+  out.u16(ZIP64_VERSION).u16(0).u16(0).u16(0).u16(JANUARY_FIRST_1980);
+  out.u32(crc).u32(size).u32(size).u16(name.length);
 }
 
 function localHeader(entry: Entry, crc: number): Buffer {
   const size = entry.dataOffset - entry.headerOffset;
   const extra = size - LOCAL_HEADER.size - entry.name.length;
-  const wide = zip64Extra(localWide(entry.range.size));
-  const padding = pack([2, PADDING_EXTRA_ID], [2, extra - wide.length - 4]);
-  const fixed = pack([4, LOCAL_HEADER.signature], ...commonFields(entry, crc), [2, extra]);
-  return Buffer.concat([fixed, Buffer.from(entry.name), wide, padding], size);
+  const wide = localWide(entry.range.size);
+  const out = new Fields(size).u32(LOCAL_HEADER.signature);
+  addCommonFields(out, entry, crc);
+  addZip64Extra(out.u16(extra).text(entry.name), wide);
+  return out.u16(PADDING_EXTRA_ID).u16(extra - extraSize(wide) - 4).bytes;
 }
 
-function centralHeader(entry: Entry, crc: number): Buffer {
-  const wide = zip64Extra(centralWide(entry));
-  const fixed = pack(
-    [4, CENTRAL_HEADER.signature],
-    [2, ZIP64_VERSION],
-    ...commonFields(entry, crc),
-    [2, wide.length],
-    [2, 0], // comment length
-    [8, 0], // disk number and attributes
-    [4, clamp32(entry.headerOffset)],
-  );
-  return Buffer.concat([fixed, Buffer.from(entry.name), wide]);
+function addCentralHeader(out: Fields, entry: Entry, crc: number): void {
+  const wide = centralWide(entry);
+  addCommonFields(out.u32(CENTRAL_HEADER.signature).u16(ZIP64_VERSION), entry, crc);
+  // The zeros are the comment's length, and then the disk number and the attributes.
+  out.u16(extraSize(wide)).u16(0).u64(0).u32(clamp32(entry.headerOffset)).text(entry.name);
+  addZip64Extra(out, wide);
 }
 
 /** Always with the ZIP64 records, as torch writes them, so that small and large files take one path. */
 function endRecords(count: number, directoryOffset: number, directorySize: number): Buffer {
-  const shortCount: Field = [2, Math.min(count, 0xffff)];
-  // biome-ignore format: one record a line
-  return Buffer.concat([
-    pack([4, END64.signature], [8, END64.size - 12], [2, ZIP64_VERSION], [2, ZIP64_VERSION], [8, 0]),
-    pack([8, count], [8, count], [8, directorySize], [8, directoryOffset]),
-    pack([4, END64_LOCATOR.signature], [4, 0], [8, directoryOffset + directorySize], [4, 1]),
-    pack([4, END.signature], [4, 0], shortCount, shortCount),
-    pack([4, clamp32(directorySize)], [4, clamp32(directoryOffset)], [2, 0]),
-  ]);
+  const out = new Fields(END64.size + END64_LOCATOR.size + END.size);
+  const [shortCount, end64Offset] = [Math.min(count, 0xffff), directoryOffset + directorySize];
+  const restOfEnd64 = END64.size - 12;
+  out.u32(END64.signature).u64(restOfEnd64).u16(ZIP64_VERSION).u16(ZIP64_VERSION).u64(0);
+  out.u64(count).u64(count).u64(directorySize).u64(directoryOffset);
+  out.u32(END64_LOCATOR.signature).u32(0).u64(end64Offset).u32(1);
+  out.u32(END.signature).u32(0).u16(shortCount).u16(shortCount);
+  return out.u32(clamp32(directorySize)).u32(clamp32(directoryOffset)).u16(0).bytes;
 }

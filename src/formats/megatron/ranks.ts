@@ -48,6 +48,10 @@ export function modelKey(chunk: number, { vpp }: Layout): string {
   return vpp > 1 ? `model${chunk}` : "model";
 }
 
+export function sharesOf(rank: Rank, { tp, etp }: Layout): Site["shares"] {
+  return { tp: { index: rank.tp, count: tp }, etp: { index: rank.etp, count: etp } };
+}
+
 export function siteOf(
   spec: ModelSpec,
   layout: Layout,
@@ -63,7 +67,7 @@ export function siteOf(
     last: rank.pp === layout.pp - 1 && chunk === layout.vpp - 1,
     copiesTiedHead: layout.pp > 1,
     stackLayers: false,
-    shares: { tp: { index: rank.tp, count: layout.tp }, etp: { index: rank.etp, count: layout.etp } },
+    shares: sharesOf(rank, layout),
     variables: { ...variables, etp: layout.etp, pp: layout.pp },
   };
 }
