@@ -1,8 +1,7 @@
 // Conversions of a 3 GB model beside `cp -r` of their source, and a plain PyTorch script on the first job.
 // Then a 2 GB model whose experts are stored transposed, with gate and up alternating element by element.
-import { rmSync } from "node:fs";
 import { join } from "node:path";
-import { inTurn, printTable, python, shardsmith, timed } from "./measure.mjs";
+import { discarding, inTurn, printTable, python, remove, shardsmith, timed } from "./measure.mjs";
 import { FULL, FULL_EXPERTS, TENTH, TENTH_EXPERTS, writeModel } from "./model.mjs";
 
 const [MOST_TIMES_CP, MOST_MIB] = [1.5, 256];
@@ -28,21 +27,15 @@ const JOBS = [...DENSE_JOBS, ...EXPERT_JOBS];
 /** Returns the targets that were missed. */
 export function benchConvert(folder) {
   const [model, middle, out] = ["model", "middle", "out"].map((name) => join(folder, name));
-  const remove = (path) => rmSync(path, { recursive: true, force: true });
-  const discarding = (job) => () => {
-    const result = job();
-    remove(out);
-    return result;
-  };
   const measureAll = (jobs, size, rounds) => {
     const bytes = writeModel(model, size);
     const results = jobs.map(({ from, flags }) => {
       if (from) shardsmith("convert", model, middle, ...from.split(" "));
       const source = from ? middle : model;
-      const copy = discarding(() => timed("cp", "-r", source, out));
+      const copy = discarding(out, () => timed("cp", "-r", source, out));
       const result = inTurn(
         copy,
-        discarding(() => shardsmith("convert", source, out, ...flags.split(" "))),
+        discarding(out, () => shardsmith("convert", source, out, ...flags.split(" "))),
         rounds,
       );
       remove(middle);
@@ -53,9 +46,9 @@ export function benchConvert(folder) {
 
   const small = measureAll(DENSE_JOBS, TENTH, 1);
   const large = measureAll(DENSE_JOBS, FULL, 5);
-  const script = discarding(() => python("torch_convert.py", model, out, "4", "2"));
+  const script = discarding(out, () => python("torch_convert.py", model, out, "4", "2"));
   const torch = inTurn(
-    discarding(() => timed("cp", "-r", model, out)),
+    discarding(out, () => timed("cp", "-r", model, out)),
     script,
     2,
   );

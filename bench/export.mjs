@@ -1,7 +1,7 @@
 // The exports of a 3 GB model beside `cp -r` of what they write, and GPT-2 in ONNX beside optimum's.
-import { readdirSync, rmSync, statSync } from "node:fs";
+import { readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { installApart, inTurn, printTable, python, shardsmith, timed } from "./measure.mjs";
+import { installApart, inTurn, printTable, python, remove, shardsmith, timed } from "./measure.mjs";
 import { FULL, writeModel } from "./model.mjs";
 
 const [MOST_TIMES_CP, MOST_MIB, LEAST_OF_OPTIMUM] = [1.5, 256, 0.9];
@@ -13,8 +13,6 @@ const GPT2 = "openai-community/gpt2";
 /** After a short prompt a step's time goes to the weights; after a long one the cache counts too. */
 const PROMPT_LENGTHS = [16, 512];
 const NEW_TOKENS = 64;
-
-const remove = (path) => rmSync(path, { recursive: true, force: true });
 
 function bytesIn(folder) {
   const entries = readdirSync(folder, { recursive: true }).map((name) => statSync(join(folder, name)));

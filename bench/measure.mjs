@@ -5,18 +5,30 @@ import { fileURLToPath } from "node:url";
 
 export const inRepo = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
 
-/** Runs a whole process. Returns its seconds, its output, and the peak MiB that it reports on descriptor 3. */
+export const remove = (path) => rmSync(path, { recursive: true, force: true });
+
+/** Runs a whole process. Returns its seconds, its output, and what it reports on descriptor 3: see peak.cjs. */
 export function timed(command, ...args) {
   const start = performance.now();
-  const run = spawnSync(command, args, { stdio: ["ignore", "pipe", "pipe", "pipe"], encoding: "utf8" });
+  const run = spawnSync(command, args, {
+    stdio: ["ignore", "pipe", "pipe", "pipe"],
+    encoding: "utf8",
+    maxBuffer: 2 ** 28,
+  });
   const seconds = (performance.now() - start) / 1000;
   if (run.status !== 0)
     throw new Error(`${command} ${args.join(" ")} failed:\n${run.error ?? run.stderr + run.stdout}`);
-  return { seconds, stdout: run.stdout, mebibytes: Number(run.output[3]) / 1024 };
+  const [kibibytes, cpuSeconds] = run.output[3].split(" ").map(Number);
+  return { seconds, cpuSeconds, stdout: run.stdout, mebibytes: kibibytes / 1024 };
 }
 
-export const shardsmith = (...args) =>
-  timed(process.execPath, "--require", inRepo("bench/peak.cjs"), inRepo("dist/cli/main.js"), ...args);
+const SHARDSMITH = [process.execPath, "--require", inRepo("bench/peak.cjs"), inRepo("dist/cli/main.js")];
+
+export const shardsmith = (...args) => timed(...SHARDSMITH, ...args);
+
+/** The shell sets the hard limit too, which Node would otherwise raise the soft one to. */
+export const shardsmithWithin = (openFiles, ...args) =>
+  timed("sh", "-c", `ulimit -n ${openFiles} && exec "$@"`, "sh", ...SHARDSMITH, ...args);
 
 /** The peers run in the environment of the interop tests. */
 function interpreter() {
@@ -32,7 +44,7 @@ export function installApart(name) {
   const [pins, target] = [inRepo(`tests/interop/requirements/${name}.txt`), inRepo(`.venv/${name}`)];
   const stamp = join(target, "pins.txt");
   if (existsSync(stamp) && readFileSync(stamp).equals(readFileSync(pins))) return;
-  rmSync(target, { recursive: true, force: true });
+  remove(target);
   timed(interpreter(), "-m", "pip", "install", "--quiet", "--no-deps", "--target", target, "-r", pins);
   // Last, so that an interrupted install is never taken for a whole one.
   copyFileSync(pins, stamp);
@@ -46,10 +58,18 @@ export function inTurn(peer, ours, rounds) {
   const runs = Array.from({ length: rounds + 1 }, () => [peer(), ours()]).slice(1);
   const summary = (side) => ({
     seconds: Math.min(...runs.map((pair) => pair[side].seconds)),
+    cpuSeconds: Math.min(...runs.map((pair) => pair[side].cpuSeconds)),
     mebibytes: Math.max(...runs.map((pair) => pair[side].mebibytes)),
   });
   return { peer: summary(0), ours: summary(1) };
 }
+
+/** The same job, which then removes its output. */
+export const discarding = (out, job) => () => {
+  const result = job();
+  remove(out);
+  return result;
+};
 
 export function printTable(header, rows) {
   for (const row of [header, header.map(() => "---"), ...rows]) console.log(`| ${row.join(" | ")} |`);

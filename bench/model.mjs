@@ -1,5 +1,5 @@
 // BF16 models of random weights, shaped like Llama or gpt-oss, and written in pieces.
-import { closeSync, mkdirSync, openSync, writeFileSync, writeSync } from "node:fs";
+import { closeSync, ftruncateSync, mkdirSync, openSync, writeFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
 
 const [LAYERS, HEADS, KV_HEADS] = [30, 32, 8];
@@ -57,6 +57,14 @@ function shapes(size) {
   ];
 }
 
+const bytesOf = (shape) => shape.reduce((bytes, length) => bytes * length, 2);
+
+/** The fewest layers that make a model of at least this size, in an even number so that two stages divide them. */
+export function layersFor(size, bytes) {
+  const total = (layers) => shapes({ ...size, layers }).reduce((sum, [, shape]) => sum + bytesOf(shape), 0);
+  return 2 * Math.max(1, Math.ceil((bytes - total(0)) / (total(2) - total(0))));
+}
+
 /** Seeded BF16 values spread evenly over `centre` ± `spread`. */
 function noise(count, centre, spread) {
   const floats = new Float32Array(count);
@@ -92,34 +100,36 @@ export function writeModel(folder, size) {
     }),
   };
   writeFileSync(join(folder, "config.json"), JSON.stringify(config));
+  return writeWeights(join(folder, "model.safetensors"), shapes(size), randomValues(hidden));
+}
 
+/** Returns the bytes of the weights. Without `valuesFor` they are a hole in a sparse file. */
+export function writeWeights(path, shapes, valuesFor) {
   let end = 0;
-  const entries = shapes(size).map(([name, shape]) => {
+  const entries = shapes.map(([name, shape]) => {
     const begin = end;
-    end += shape.reduce((bytes, length) => bytes * length, 2);
+    end += bytesOf(shape);
     return [name, { dtype: "BF16", shape, data_offsets: [begin, end] }];
   });
   const json = JSON.stringify(Object.fromEntries(entries));
   const header = json.padEnd(Math.ceil(json.length / 8) * 8);
-  const file = openSync(join(folder, "model.safetensors"), "w");
+  const file = openSync(path, "w");
   writeSync(file, BigUint64Array.of(BigInt(header.length)));
   writeSync(file, header);
-
-  // The pool's length is prime, so no two rows or tensors start at the same place in it.
-  const [pool, norm] = [noise(4_000_037, 0, 0.035), noise(hidden, 1, 0.1)];
-  for (const [
-    ,
-    {
-      shape,
-      data_offsets: [begin, stop],
-    },
-  ] of entries) {
-    const values = shape.length === 1 ? norm : pool;
-    for (let at = begin; at < stop; ) {
+  for (const [, { shape, data_offsets: offsets }] of valuesFor ? entries : []) {
+    const values = valuesFor(shape);
+    for (let [at, stop] = offsets; at < stop; ) {
       const from = at % values.length;
       at += writeSync(file, values, from, Math.min(values.length - from, stop - at));
     }
   }
+  ftruncateSync(file, 8 + header.length + end);
   closeSync(file);
   return end;
+}
+
+/** The pool's length is prime, so no two rows or tensors of a file start at the same place in it. */
+export function randomValues(hidden) {
+  const [pool, norm] = [noise(4_000_037, 0, 0.035), noise(hidden, 1, 0.1)];
+  return (shape) => (shape.length === 1 ? norm : pool);
 }

@@ -1,8 +1,7 @@
 // Quantizing a 3 GB model beside `cp -r` of it and beside compressed-tensors, and dequantizing beside `cp -r` of
 // the result.
-import { rmSync } from "node:fs";
 import { join } from "node:path";
-import { inTurn, printTable, python, shardsmith, timed } from "./measure.mjs";
+import { discarding, inTurn, printTable, python, remove, shardsmith, timed } from "./measure.mjs";
 import { FULL, writeModel } from "./model.mjs";
 
 const [MOST_TIMES_CP, MOST_MIB, ROUNDS] = [2, 256, 2];
@@ -10,14 +9,6 @@ const [MOST_TIMES_CP, MOST_MIB, ROUNDS] = [2, 256, 2];
 /** `fp8` is left out, since it needs calibration. */
 const SCHEMES = ["fp8-block", "fp8-channel", "int8", "int4", "nvfp4"];
 const PEER_SCHEMES = ["fp8-channel", "int4"];
-
-const remove = (path) => rmSync(path, { recursive: true, force: true });
-
-const discarding = (out, job) => () => {
-  const result = job();
-  remove(out);
-  return result;
-};
 
 function measureScheme(scheme, { model, packed, out }) {
   const quantize = (to) => shardsmith("convert", model, to, "--to", "hf", "--quantize", scheme);

@@ -1,12 +1,15 @@
 // `npm run bench [-- SUITE...]`. Needs Linux and 9 GB on a RAM disk: /dev/shm, or BENCH_DIR.
+// The suite `disk` needs 40 GB on a real one: see disk.mjs.
 import { mkdtempSync, rmSync } from "node:fs";
 import { availableParallelism, cpus } from "node:os";
 import { join } from "node:path";
 import { benchConvert } from "./convert.mjs";
+import { benchDisk } from "./disk.mjs";
 import { benchExport } from "./export.mjs";
 import { shardsmith } from "./measure.mjs";
 import { benchQuality } from "./quality.mjs";
 import { benchQuantize } from "./quantize.mjs";
+import { benchScale } from "./scale.mjs";
 import { benchVerify } from "./verify.mjs";
 
 const SUITES = {
@@ -15,6 +18,8 @@ const SUITES = {
   verify: benchVerify,
   export: benchExport,
   quality: benchQuality,
+  scale: benchScale,
+  disk: benchDisk,
 };
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SUITES);
 if (!chosen.every((name) => name in SUITES)) {
