@@ -22,7 +22,7 @@ function parseWith(text: string, floatOf: (token: string) => Value): Value {
   } catch (error) {
     // This error has the position in the text as written, and does not blame a NaN.
     JSON.parse(
-      text.replace(STRING_OR_NUMBER, (token) => (isFloat(token) ? "1".repeat(token.length) : token)),
+      text.replace(STRING_OR_NUMBER, (token) => (/^-?[NI]/.test(token) ? "0".padEnd(token.length) : token)),
     );
     throw error;
   }
