@@ -58,6 +58,7 @@ describe("text", () => {
 
   test.each([
     ["merges.txt", "\ufeff#version: 0.2\r\n\r\nĠ a\r\n\r\n", "#version: 0.2\nĠ a\n"],
+    ["merges.txt", "Ġ a \r\na b\t\n", "Ġ a\na b\n"],
     ["merges.txt", "▁ \r\n\r \r\na b\n", "▁ \r\n\r \r\na b\n"],
     ["merges.txt", "▁ \r\r\na b\r\n", "▁ \r\na b\n"],
     ["vocab.txt", "a\r\n\r\nb\r\n", "a\n\nb\n"],
@@ -80,6 +81,17 @@ describe("text", () => {
     expect(await refused("damaged-file", source)).toContain(
       "config.json is not text in UTF-8 or UTF-16, from line 3",
     );
+  });
+
+  test("a file that only travels, and would not load, gets a notice", async () => {
+    const source = copyOf("hf/llama");
+    put(join(source, "generation_config.json"), '{"top_p": NaN,}');
+    put(join(source, "tokenizer_config.json"), '{"model_max_length": Infinity}');
+    put(join(source, "chat_template.jinja"), Buffer.from("café", "latin1"));
+    expect((await converted(source, { to: "hf" })).notices).toEqual([
+      expect.stringMatching(/^chat_template.jinja is not text.*will not load/),
+      expect.stringMatching(/^generation_config.json is not valid JSON.*position 14/),
+    ]);
   });
 
   const contentsOf = async (name: string, bytes: Buffer) =>

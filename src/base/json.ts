@@ -48,6 +48,11 @@ export function parseJsonObject(text: string, file: string): Config {
   }
 }
 
+/** For a message. `JSON.stringify` would call NaN and Infinity null. */
+export function quoteValue(value: unknown): string {
+  return typeof value === "number" || value instanceof Float ? String(value) : JSON.stringify(value);
+}
+
 /** Indented, with sorted keys, as transformers saves a config. */
 export function formatJson(value: Value): string {
   return `${format(value, "")}\n`;

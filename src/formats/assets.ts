@@ -10,7 +10,7 @@ import { type OutputFile, wholeFile } from "../containers/output.js";
 import { type LocalFile, readText } from "../io/files.js";
 import type { Entry, Folder } from "../io/folder.js";
 import type { Location } from "../io/locate.js";
-import { isLoadedAsText, plainBytes } from "./asset-text.js";
+import { flawNotices, isLoadedAsText, plainBytes } from "./asset-text.js";
 import {
   ADDED_TOKENS_FILE,
   isIngredient,
@@ -161,16 +161,22 @@ export async function assetBytes(name: string, file: LocalFile): Promise<Buffer>
 }
 
 /** The assets as output files. Those on disk are read again when they are written, so that a plan holds none. */
-export async function assetFiles(assets: Assets, directory: string): Promise<OutputFile[]> {
+export async function assetFiles(
+  assets: Assets,
+  directory: string,
+  notices: string[],
+): Promise<OutputFile[]> {
   const sorted = [...assets].sort(([a], [b]) => (a < b ? -1 : 1));
   const fileOf = async ([base, asset]: (typeof sorted)[number]): Promise<OutputFile> => {
     const name = posix.join(directory, base);
     if (!isOnDisk(asset)) return wholeFile(name, asset);
+    const plain = isLoadedAsText(base) ? await assetBytes(base, asset) : undefined;
+    if (plain) notices.push(...flawNotices(base, plain));
     return {
       name,
-      size: isLoadedAsText(base) ? (await assetBytes(base, asset)).length : asset.size,
+      size: plain?.length ?? asset.size,
       framing: async () => [{ offset: 0, bytes: await assetBytes(base, asset) }],
     };
   };
-  return mapConcurrently(sorted, fileOf, 2);
+  return mapConcurrently(sorted, fileOf, 1);
 }

@@ -165,7 +165,7 @@ export function requireFamily({ source, families }: WriteRequest): Family {
 /** The source's assets, with a `config.json` that describes the output. */
 export async function configAndAssets(
   family: Family,
-  { source, mainDtype }: WriteRequest,
+  { source, mainDtype, notices }: WriteRequest,
   quantization?: QuantizationFiles,
 ): Promise<OutputFile[]> {
   const { quantization_config, ...stored } = textConfig((await assetJson(source.assets, CONFIG_FILE)) ?? {});
@@ -178,6 +178,7 @@ export async function configAndAssets(
   return assetFiles(
     new Map([...others, ...(quantization?.beside ?? []), [CONFIG_FILE, formatJson(config)]]),
     "",
+    notices,
   );
 }
 

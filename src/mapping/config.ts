@@ -1,7 +1,9 @@
 // Between a framework's config and the spec, by a mapping's rules. What a config can hold is found by
 // writing the spec and reading it back, so no list of a format's abilities exists to fall out of date.
+
 import { unique } from "../base/collections.js";
 import { refuseIfAny } from "../base/errors.js";
+import { quoteValue } from "../base/json.js";
 import { globMatcher, suggestion } from "../base/text.js";
 import { type Config, isConfig, sameValue, type Value } from "../base/values.js";
 import { buildSpec, describeField, specDifferences } from "../model/fields.js";
@@ -140,7 +142,7 @@ export function refusedKeys(rules: ConfigRules, config: Config): string[] {
 function unsupportedKeys(rules: ConfigRules, config: Config): string[] {
   return refusedKeys(rules, config).map(
     (key) =>
-      `${key} is ${JSON.stringify(valueAt(config, key)).slice(0, 80)}, which is not supported. ` +
+      `${key} is ${quoteValue(valueAt(config, key)).slice(0, 80)}, which is not supported. ` +
       `If the model does not depend on it, pass --set ${key}=null.`,
   );
 }

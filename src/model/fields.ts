@@ -1,5 +1,7 @@
 // The rules of each field of the spec: its type, where it applies, and when two values differ.
+
 import { range } from "../base/collections.js";
+import { quoteValue } from "../base/json.js";
 import { abridge } from "../base/text.js";
 import { isCount, sameValue, unwrapFloat, type Value } from "../base/values.js";
 import { layerIs, type ModelSpec, type SpecField } from "./spec.js";
@@ -178,7 +180,7 @@ function complain(field: SpecField, value: Value, spec: ModelSpec): string | und
   const [{ type, usual }, { layers, rope_dim }] = [FIELDS[field], spec];
   if (value === usual?.(spec)) return undefined;
   const unless = (valid: boolean, expected: string): string | undefined =>
-    valid ? undefined : `should be ${expected}, but is ${value === null ? "missing" : JSON.stringify(value)}`;
+    valid ? undefined : `should be ${expected}, but is ${value === null ? "missing" : quoteValue(value)}`;
   const isFlag = value === null || typeof value === "boolean";
   switch (type) {
     case "count": {

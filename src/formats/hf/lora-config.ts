@@ -1,5 +1,7 @@
 // PEFT's adapter_config.json. Every key is read, is known to have no effect on a trained adapter, or is refused.
+
 import { refuseIfAny } from "../../base/errors.js";
+import { quoteValue } from "../../base/json.js";
 import { type Config, isConfig, isCount, isCountList, unwrapFloat, type Value } from "../../base/values.js";
 import { isSet } from "../lora.js";
 
@@ -101,7 +103,7 @@ class Fields {
   ): T {
     const value = unwrapFloat(given) ?? fallback;
     if (accepts(value)) return value;
-    this.problems.push(`${key} is ${JSON.stringify(value)}, but must be ${kind}.`);
+    this.problems.push(`${key} is ${quoteValue(value)}, but must be ${kind}.`);
     return fallback;
   }
 

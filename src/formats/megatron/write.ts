@@ -56,7 +56,7 @@ export async function layOutMegatron(request: WriteRequest, dist: boolean): Prom
     files: [
       ...files,
       ...(runConfig ? [wholeFile(`${RELEASE}/${RUN_CONFIG}`, runConfig)] : []),
-      ...(await assetFiles(source.assets, ASSET_FOLDER)),
+      ...(await assetFiles(source.assets, ASSET_FOLDER, notices)),
       wholeFile(FLAGS_FILE, formatFlags(argsMapping.flags, args)),
       wholeFile(TRACKER_FILE, RELEASE),
     ],

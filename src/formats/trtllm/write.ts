@@ -89,7 +89,7 @@ export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> 
         CONFIG_FILE,
         formatJson(mapping.constants.omits_moe ? { ...config, moe: undefined } : config),
       ),
-      ...(await assetFiles(source.assets, ASSET_FOLDER)),
+      ...(await assetFiles(source.assets, ASSET_FOLDER, notices)),
       ...kept.files,
     ],
     keptNorms: kept.extents,
