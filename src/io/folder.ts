@@ -1,4 +1,4 @@
-import { readdir, stat } from "node:fs/promises";
+import { lstat, readdir, stat } from "node:fs/promises";
 import { join, posix } from "node:path";
 import { cached, mapConcurrently } from "../base/collections.js";
 import { ShardsmithError, systemCode } from "../base/errors.js";
@@ -81,7 +81,11 @@ export class DiskFolder extends Folder {
     const names = await orAbsent(readdir(join(this.path, folder)));
     const entries = await mapConcurrently(names ?? [], async (base) => {
       const name = posix.join(folder, base);
-      const stats = await orAbsent(stat(join(this.path, name))); // A dangling link counts as absent.
+      const path = join(this.path, name);
+      // A dangling link counts as absent. One into a forbidden place fails only if it is opened.
+      const stats = await orAbsent(stat(path)).catch((error) =>
+        systemCode(error) === "EACCES" ? lstat(path) : Promise.reject(error),
+      );
       return stats ? [{ name, isFolder: stats.isDirectory(), size: stats.size }] : [];
     });
     return entries.flat();
