@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { crc32 } from "node:zlib";
 import fc from "fast-check";
 import { afterEach, beforeEach, describe, expect, test, vi } from "vitest";
+import { finishCrc } from "../src/addon/crc.js";
 import { derivedFile } from "../src/addon/files.js";
 import { loadAddon } from "../src/addon/load.js";
 import { Session } from "../src/addon/session.js";
@@ -174,7 +175,7 @@ describe.each(loadAddon().instructionSets())("%s", (instructionSet) => {
         const checksum = { offset: 0, size: to.size };
         const sources = [{ ...from.extent, file: fileOf(input) }];
         const targets = [{ ...to.extent, file: { name: "target", size: to.size }, checksum }];
-        const { memory, crcs } = await runInMemory({
+        const { memory, rawCrcs } = await runInMemory({
           box,
           from: type,
           to: type,
@@ -183,7 +184,7 @@ describe.each(loadAddon().instructionSets())("%s", (instructionSet) => {
           targets,
         });
         expect(memory.equals(expected)).toBe(true);
-        expect(crcs.get(checksum)).toBe(crc32(expected));
+        expect(finishCrc(rawCrcs.get(checksum), checksum.size)).toBe(crc32(expected));
       },
     );
     await fc.assert(property, { seed: 3, numRuns: 60 });
@@ -224,9 +225,9 @@ describe.each(loadAddon().instructionSets())("%s", (instructionSet) => {
         targets: to.extents(strand, { file: target, checksum }),
       }));
       expect(weave(tasks).map(({ origins }) => origins)).toEqual([range(count)]);
-      const { crcs } = await transfer(tasks, { ...OPTIONS, threads, locate: () => memory });
+      const { rawCrcs } = await transfer(tasks, { ...OPTIONS, threads, locate: () => memory });
       expect(memory.equals(expected)).toBe(true);
-      expect(crcs.get(checksum)).toBe(crc32(expected));
+      expect(finishCrc(rawCrcs.get(checksum), checksum.size)).toBe(crc32(expected));
     });
     await fc.assert(property, { seed: 5, numRuns: 60 });
   });
@@ -390,9 +391,9 @@ test("a zip member past 4 GiB is written and found again, in a sparse file", asy
   const targets = [
     { ...task.targets[0], file: { name: "big.zip", size: zip.size }, offset: checksum.offset, checksum },
   ];
-  const { crcs } = await transfer([{ ...task, targets }], { ...OPTIONS, locate: () => path });
+  const { rawCrcs } = await transfer([{ ...task, targets }], { ...OPTIONS, locate: () => path });
   const descriptor = openSync(path, "r+");
-  for (const { offset, bytes } of zip.framing((range) => crcs.get(range) ?? 0))
+  for (const { offset, bytes } of zip.framing((range) => finishCrc(rawCrcs.get(range) ?? 0, range.size)))
     writeSync(descriptor, bytes, 0, bytes.length, offset);
   closeSync(descriptor);
 

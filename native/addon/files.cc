@@ -27,8 +27,10 @@ File to_file(Napi::Value description, size_t number, const Kernels& kernels) {
     const auto derived = to_derived(file.Get("derivation").As<Napi::Object>(), number, kernels);
     return {"", nullptr, derived->rows * derived->cols * sizeof(float), false, derived};
   }
-  return {file.Get("path").As<Napi::String>(), nullptr, to_count(file.Get("size")),
-          file.Get("writable").ToBoolean()};
+  File on_disk{file.Get("path").As<Napi::String>(), nullptr, to_count(file.Get("size")),
+               file.Get("writable").ToBoolean()};
+  on_disk.compares = file.Get("compares").ToBoolean();
+  return on_disk;
 }
 
 }  // namespace shardsmith

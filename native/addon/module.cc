@@ -1,5 +1,10 @@
 #include "addon/module.h"
 
+#include <sys/file.h>
+
+#include <cerrno>
+
+#include "cpu/crc32.h"
 #include "cuda/open.h"
 
 namespace shardsmith {
@@ -20,9 +25,24 @@ Napi::Value instruction_sets(const Napi::CallbackInfo& info) {
   return names;
 }
 
+// shiftCrc(raw, bytes)
+Napi::Value shift_crc(const Napi::CallbackInfo& info) {
+  const uint32_t raw = info[0].As<Napi::Number>().Uint32Value();
+  const auto bytes = static_cast<uint64_t>(info[1].As<Napi::Number>().Int64Value());
+  return Napi::Value::From(info.Env(), crc_multiply(raw, crc_shift(bytes)));
+}
+
+// tryLock(descriptor) returns 0 or errno. Node has no flock, whose locks end with their process.
+Napi::Value try_lock(const Napi::CallbackInfo& info) {
+  const int descriptor = info[0].As<Napi::Number>().Int32Value();
+  return Napi::Value::From(info.Env(), flock(descriptor, LOCK_EX | LOCK_NB) == 0 ? 0 : errno);
+}
+
 Napi::Object init(Napi::Env env, Napi::Object exports) {
   exports.Set("instructionSets", Napi::Function::New(env, instruction_sets));
   exports.Set("startTransfer", Napi::Function::New(env, start_transfer));
+  exports.Set("shiftCrc", Napi::Function::New(env, shift_crc));
+  exports.Set("tryLock", Napi::Function::New(env, try_lock));
   exports.Set("Session", session_class(env));
   exports.Set("hasCudaKernels", has_cuda_kernels());
   return exports;

@@ -59,7 +59,7 @@ class TransferWorker : public Napi::AsyncWorker {
 
   void OnOK() override {
     Napi::Object result = Napi::Object::New(Env());
-    result.Set("crcs", to_typed_array(Env(), outcome_.crcs));
+    result.Set("rawCrcs", to_typed_array(Env(), outcome_.raw_crcs));
     result.Set("drift", to_typed_array(Env(), outcome_.drift));
     if (outcome_.failure) result.Set("failure", encode_failure(Env(), *outcome_.failure));
     deferred_.Resolve(result);

@@ -5,7 +5,6 @@
 #include <system_error>
 #include <thread>
 
-#include "cpu/crc32.h"
 #include "io/tile.h"
 
 namespace shardsmith {
@@ -83,7 +82,9 @@ class Tiling {
   std::vector<uint64_t> starts_{0};
 };
 
+// Bytes that go nowhere are read for their checksum, and count as they are read.
 uint64_t bytes_written(const Job& job, const Task& task, const Box& tile) {
+  if (task.from == DType::Byte && task.first_target == task.end) return tile.area();
   uint64_t elements = 0;
   for (size_t i = task.first_target; i < task.end; ++i) {
     elements += job.extents[i].box.intersect(task.seen_by(job.extents[i], tile)).area();
@@ -129,9 +130,7 @@ class Run {
     guard([&] { work(0); });
     for (std::thread& helper : helpers) helper.join();
     guard([&] { files_.close_idle(); });
-    for (size_t i = 0; i < raw_crcs_.size(); ++i) {
-      outcome_.crcs.push_back(crc_finish(raw_crcs_[i], job_.checksums[i].size));
-    }
+    outcome_.raw_crcs.assign(raw_crcs_.begin(), raw_crcs_.end());
     return std::move(outcome_);
   }
 

@@ -17,8 +17,8 @@ struct Control {
 
 struct Outcome {
   std::optional<Failure> failure;
-  std::vector<uint32_t> crcs;  // One for each checksummed range.
-  std::vector<float> drift;    // For each task, the largest difference from a replica.
+  std::vector<uint32_t> raw_crcs;  // One for each checksummed range: see cpu/crc32.h.
+  std::vector<float> drift;        // For each task, the largest difference from a replica.
 };
 
 // Runs a job that passed `validate`, and returns when all its threads have ended.

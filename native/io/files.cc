@@ -29,7 +29,8 @@ int FileTable::acquire(size_t file) {
   State& state = states_[file];
   if (state.descriptor < 0) {
     const auto open_file = [&] {
-      return open(files_[file].path.c_str(), (files_[file].writable ? O_WRONLY : O_RDONLY) | O_CLOEXEC);
+      const bool writes = files_[file].writable && !files_[file].compares;
+      return open(files_[file].path.c_str(), (writes ? O_WRONLY : O_RDONLY) | O_CLOEXEC);
     };
     if (open_count_ >= kMaxOpenFiles) close_idle_locked();
     state.descriptor = open_file();
@@ -91,11 +92,21 @@ void FileTable::Lease::write(uint64_t offset, const uint8_t* from, size_t size) 
     std::memcpy(memory_ + offset, from, size);
     return;
   }
+  if (table_.files_[file_].compares) return compare(offset, from, size);
   for (size_t done = 0; done < size;) {
     const ssize_t count = pwrite(descriptor_, from + done, size - done, static_cast<off_t>(offset + done));
     if (count == 0) fail(Failure::Kind::System, file_, EIO);
     if (count < 0 && errno != EINTR) fail(Failure::Kind::System, file_, errno);
     if (count > 0) done += count;
+  }
+}
+
+void FileTable::Lease::compare(uint64_t offset, const uint8_t* expected, size_t size) const {
+  uint8_t piece[64 << 10];
+  for (size_t done = 0; done < size; done += sizeof piece) {
+    const size_t now = std::min(sizeof piece, size - done);
+    read(offset + done, piece, now);
+    if (std::memcmp(piece, expected + done, now) != 0) fail(Failure::Kind::Differs, file_, 0);
   }
 }
 

@@ -22,6 +22,8 @@ class FileTable {
     void write(uint64_t offset, const uint8_t* from, size_t size) const;
 
    private:
+    void compare(uint64_t offset, const uint8_t* expected, size_t size) const;
+
     FileTable& table_;
     size_t file_;
     uint8_t* memory_;

@@ -32,14 +32,18 @@ void validate_extent(const std::vector<File>& files, const Extent& extent, DType
   }
 }
 
+void validate_checksum(const Job& job, const Extent& extent, DType type) {
+  if (extent.checksum < 0) return;
+  require(static_cast<size_t>(extent.checksum) < job.checksums.size(), "an extent names no checksum");
+  const Checksum& range = job.checksums[extent.checksum];
+  require(extent.offset >= range.offset && end_of(extent, type) <= Wide{range.offset} + range.size,
+          "an extent leaves its checksummed range");
+}
+
 void validate_target(const Job& job, const Extent& target, DType type) {
   validate_extent(job.files, target, type);
+  validate_checksum(job, target, type);
   require(job.files[target.file].writable, "a target is not writable");
-  if (target.checksum < 0) return;
-  require(static_cast<size_t>(target.checksum) < job.checksums.size(), "a target names no checksum");
-  const Checksum& range = job.checksums[target.checksum];
-  require(target.offset >= range.offset && end_of(target, type) <= Wide{range.offset} + range.size,
-          "a target leaves its checksummed range");
 }
 
 void require_tiled(const Box& box, Wide covered) {
@@ -66,6 +70,7 @@ void validate_task(const Job& job, const Task& task) {
   for (size_t i = task.first_source; i < task.first_target; ++i) {
     const Extent& extent = job.extents[i];
     validate_extent(job.files, extent, task.from);
+    validate_checksum(job, extent, task.from);
     if (i < task.first_replica) covered += extent.box.intersect(task.seen_by(extent, task.box)).area();
   }
   require_tiled(task.box, covered);

@@ -32,6 +32,7 @@ struct File {
   uint64_t size = 0;
   bool writable = false;
   std::shared_ptr<const Derived> derived{};
+  bool compares = false;  // It holds what would be written already. A write only makes sure of that.
 };
 
 // Where a box of a matrix lies in a file. `offset` is in bytes and the strides are in elements.
@@ -39,7 +40,7 @@ struct Extent {
   Box box;
   size_t file = 0;
   uint64_t offset = 0, row_stride = 0, col_stride = 0;
-  int64_t checksum = -1;  // For a target: the checksummed range that it is part of, if any.
+  int64_t checksum = -1;  // The checksummed range that it is part of, if any.
   int strand =
       -1;  // In a woven task: the one strand that it holds rows of, if any. `box` then counts those rows.
 };
@@ -64,7 +65,7 @@ struct Task {
 // Shared with src/addon/weave.ts.
 constexpr uint64_t kMaxStrands = 8;
 
-// A range of a file whose CRC-32 is wanted. What no target covers counts as zeros.
+// A range of a file whose CRC-32 is wanted. What no extent covers counts as zeros.
 struct Checksum {
   uint64_t offset = 0, size = 0;
 };
@@ -89,7 +90,8 @@ struct Failure {
     Overflow = 4,
     BadScale = 5,
     BadGroup = 6,
-    NotFinite = 7
+    NotFinite = 7,
+    Differs = 8
   };
   Kind kind = Kind::Cancelled;
   size_t file = 0;

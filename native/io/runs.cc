@@ -98,10 +98,10 @@ void thin(const uint8_t* from, size_t step, uint8_t* to, size_t count, size_t el
                        : thin_sized<4>)(from, step, to, count);
 }
 
-void gather(const Kernels& kernels, FileTable& files, const Extent& source, const View& view,
-            uint8_t* staging) {
+HeldLines gather(const Kernels& kernels, FileTable& files, const Extent& source, const View& view,
+                 uint8_t* staging) {
   const Box part = source.box.intersect(view.box);
-  if (part.area() == 0) return;
+  if (part.area() == 0) return {};
   const Lines lines = lines_of(source, part, view.element_size);
   const size_t line_size = lines.length * view.element_size;
   uint8_t* const corner = view.at(part.row, part.col);
@@ -109,12 +109,12 @@ void gather(const Kernels& kernels, FileTable& files, const Extent& source, cons
   const bool by_line = !derived && lines.length > 1 && !lines.is_one_run(view.element_size);
   const bool in_place = !is_transposed(source) && (by_line || view.is_contiguous(part));
   uint8_t* const packed = in_place ? corner : staging;
+  const size_t pitch = in_place ? view.pitch() : line_size;
 
   if (derived) {
     read_lattice(files, *derived, lattice_of(source, part, *derived), reinterpret_cast<float*>(packed));
   } else {
-    read_lines(FileTable::Lease(files, source.file), lines, view.element_size, packed,
-               in_place ? view.pitch() : line_size);
+    read_lines(FileTable::Lease(files, source.file), lines, view.element_size, packed, pitch);
   }
 
   if (is_transposed(source)) {
@@ -122,6 +122,7 @@ void gather(const Kernels& kernels, FileTable& files, const Extent& source, cons
   } else if (!in_place) {
     copy_rows(packed, line_size, corner, view.pitch(), lines.lines, line_size);
   }
+  return {packed, pitch};
 }
 
 }  // namespace shardsmith

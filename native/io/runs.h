@@ -68,8 +68,15 @@ void copy_rows(const uint8_t* from, size_t from_pitch, uint8_t* to, size_t to_pi
 // to[i] = from[i * step], in elements of 1, 2 or 4 bytes.
 void thin(const uint8_t* from, size_t step, uint8_t* to, size_t count, size_t element_size);
 
-// Reads what `source` has of the view's box. `staging` has room for the whole view. Throws Failure.
-void gather(const Kernels& kernels, FileTable& files, const Extent& source, const View& view,
-            uint8_t* staging);
+// Lines in memory, `pitch` bytes apart, each in the order of its file.
+struct HeldLines {
+  const uint8_t* data;
+  size_t pitch;
+};
+
+// Reads what `source` has of the view's box, and returns where its lines landed first. `staging` has room for
+// the whole view. Throws Failure.
+HeldLines gather(const Kernels& kernels, FileTable& files, const Extent& source, const View& view,
+                 uint8_t* staging);
 
 }  // namespace shardsmith

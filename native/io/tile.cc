@@ -110,7 +110,9 @@ void TileMover::for_each_piece(const Extent& extent, const View& view, Visit vis
 }
 
 void TileMover::read(const Extent& source, const View& view) {
-  for_each_piece(source, view, [&](const View& piece) { gather(kernels_, files_, source, piece, staging_); });
+  for_each_piece(source, view, [&](const View& piece) {
+    add_to_checksum(source, piece, gather(kernels_, files_, source, piece, staging_));
+  });
 }
 
 void TileMover::write(const Extent& target, const View& view) {
@@ -131,16 +133,22 @@ void TileMover::scatter(const Extent& target, const View& view) {
     copy_rows(corner, view.pitch(), packed, line_size, lines.lines, line_size);
   }
 
+  add_to_checksum(target, view, {packed, line_size});
   const FileTable::Lease file(files_, target.file);
+  for_each_run(lines, view.element_size,
+               [&](uint64_t offset, size_t at, size_t size) { file.write(offset, packed + at, size); });
+}
+
+void TileMover::add_to_checksum(const Extent& extent, const View& piece, HeldLines held) {
+  if (extent.checksum < 0) return;
+  const Lines lines = lines_of(extent, piece.box, piece.element_size);
+  const size_t line_size = lines.length * piece.element_size;
   RunCrc crc(kernels_);
-  for_each_run(lines, view.element_size, [&](uint64_t offset, size_t at, size_t size) {
-    if (target.checksum >= 0) crc.add(offset, packed + at, size);
-    file.write(offset, packed + at, size);
+  for_each_run(lines, piece.element_size, [&](uint64_t offset, size_t at, size_t size) {
+    crc.add(offset, held.data + at / line_size * held.pitch + at % line_size, size);
   });
-  if (target.checksum >= 0) {
-    const Checksum& range = job_.checksums[target.checksum];
-    raw_crcs_[target.checksum].fetch_xor(crc.finish(range.offset + range.size), std::memory_order_relaxed);
-  }
+  const Checksum& range = job_.checksums[extent.checksum];
+  raw_crcs_[extent.checksum].fetch_xor(crc.finish(range.offset + range.size), std::memory_order_relaxed);
 }
 
 float TileMover::compare(size_t task_index, size_t replica_index, const View& view) {

@@ -39,6 +39,7 @@ class TileMover {
   void read(const Extent& source, const View& view);
   void write(const Extent& target, const View& view);
   void scatter(const Extent& target, const View& view);
+  void add_to_checksum(const Extent& extent, const View& piece, HeldLines held);
   float compare(size_t task_index, size_t replica_index, const View& view);
   View cast(size_t task_index, const View& view);
 

@@ -38,8 +38,16 @@ export function derivationOf(file: FileRef): Derivation | undefined {
   return (file as Partial<DerivedFile>).derivation;
 }
 
+/**
+ * Where a target file is: at a path, at its full size already, or in memory that stands in for it. A `finished` one holds its
+ * bytes too, and writing only compares them.
+ */
+export type Locate = (file: FileRef) => string | Uint8Array | { readonly finished: string };
+
 export type FileDescription =
-  { path: string; size: number; writable: boolean } | { path: string; derivation: unknown } | Uint8Array;
+  | { path: string; size: number; writable: boolean; compares?: boolean }
+  | { path: string; derivation: unknown }
+  | Uint8Array;
 
 export class FileNumbers {
   readonly descriptions: FileDescription[] = [];
@@ -59,11 +67,12 @@ export class FileNumbers {
     );
   }
 
-  /** `locate` gives the path of the file, which has its full size already, or memory that stands in for it. */
-  target(file: FileRef, locate: (file: FileRef) => string | Uint8Array): number {
+  target(file: FileRef, locate: Locate): number {
     return cached(this.numbers, file, () => {
       const place = locate(file);
-      return this.add(typeof place === "string" ? { path: place, size: file.size, writable: true } : place);
+      if (place instanceof Uint8Array) return this.add(place);
+      const where = typeof place === "string" ? { path: place } : { path: place.finished, compares: true };
+      return this.add({ ...where, size: file.size, writable: true });
     });
   }
 

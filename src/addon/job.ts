@@ -15,13 +15,19 @@ export const FAILURE_KINDS = [
   "bad scale",
   "bad group",
   "not finite",
+  "differs",
 ] as const;
+
+/** A file that was to hold a job's bytes already does not. */
+export const differs = (path: string): ShardsmithError =>
+  new ShardsmithError("bad-destination", `${path} is not what this job writes`);
 
 /** Undefined for a failure that is about values. */
 export function fileFailure(failure: EncodedFailure, path: string): Error | undefined {
   const kind = present(FAILURE_KINDS[failure.kind]);
   if (kind === "cancelled") return interrupted();
   if (kind === "system") return systemError(failure.errno, path);
+  if (kind === "differs") return differs(path);
   if (kind === "bad scale")
     return new ShardsmithError("damaged-file", `${path} has a scale that is not finite.`);
   if (kind === "bad group")

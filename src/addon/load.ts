@@ -19,7 +19,7 @@ export interface EncodedJob {
 }
 
 export interface RunningJob {
-  readonly done: Promise<{ crcs: Uint32Array; drift: Float32Array; failure?: EncodedFailure }>;
+  readonly done: Promise<{ rawCrcs: Uint32Array; drift: Float32Array; failure?: EncodedFailure }>;
   bytesWritten(): number;
   cancel(): void;
 }
@@ -28,6 +28,9 @@ interface Addon {
   /** Those that this CPU can run, fastest first. */
   instructionSets(): string[];
   startTransfer(job: EncodedJob): RunningJob;
+  shiftCrc(raw: number, bytes: number): number;
+  /** 0, or the errno of `flock`. */
+  tryLock(descriptor: number): number;
   readonly Session: new (
     instructionSet: string,
     threads: number,

@@ -4,7 +4,7 @@ import { FLOAT_TYPES, type FloatType } from "../base/dtype.js";
 import { present, ShardsmithError, throwIfAborted } from "../base/errors.js";
 import type { Progress, Supervision } from "../base/progress.js";
 import type { FileRef, LocalFile } from "../io/files.js";
-import { FileNumbers } from "./files.js";
+import { FileNumbers, type Locate } from "./files.js";
 import { fileFailure, supervise } from "./job.js";
 import { instructionSet, loadAddon } from "./load.js";
 import type { EncodeTarget, Encoding, Place } from "./packed.js";
@@ -148,7 +148,7 @@ export class Session {
     source: Matrix,
     encoding: Encoding,
     targets: readonly EncodeTarget[],
-    locate: (file: FileRef) => string | Uint8Array,
+    locate: Locate,
   ): Later<{ squaredError: number; squaredSize: number }> {
     const number = ({ file, offset }: Place<FileRef>): NumberedPlace => ({
       file: this.files.target(file, locate),

@@ -3,7 +3,8 @@ import { cached, sum } from "../base/collections.js";
 import { FLOAT_TYPES } from "../base/dtype.js";
 import { present, throwIfAborted } from "../base/errors.js";
 import type { FileRef, LocalFile } from "../io/files.js";
-import { FileNumbers } from "./files.js";
+import { finishCrc } from "./crc.js";
+import { FileNumbers, type Locate } from "./files.js";
 import { type EncodedFailure, FAILURE_KINDS, fileFailure, supervise } from "./job.js";
 import { type EncodedJob, instructionSet, loadAddon } from "./load.js";
 import { type WovenTask, weave } from "./weave.js";
@@ -20,14 +21,19 @@ export interface ByteRange {
   readonly size: number;
 }
 
+/** A range whose CRC-32 is wanted. In a source, `crc` is the one that its file states. */
+export interface Checksum extends ByteRange {
+  readonly crc?: number | undefined;
+}
+
 /** Where a box of a matrix lies in a file. `offset` is in bytes and the strides are in elements. */
 export interface Extent<F extends FileRef> extends Box {
   readonly file: F;
   readonly offset: number;
   readonly rowStride: number;
   readonly colStride: number;
-  /** For a target: the range around it whose CRC-32 is wanted. */
-  readonly checksum?: ByteRange | undefined;
+  /** The range around it, such as its zip member. */
+  readonly checksum?: Checksum | undefined;
 }
 
 /** In the order of `DType` in native/cpu/dtype.h. Bytes are copied as they are. */
@@ -51,8 +57,9 @@ export type Fault = { readonly kind: "replica" | "overflow" } & Omit<
 >;
 
 export interface TransferOptions {
-  /** The path of a target file, which has its full size already, or memory that stands in for it. */
-  readonly locate: (target: FileRef) => string | Uint8Array;
+  readonly locate: Locate;
+  /** The range that an extent's bytes count towards, if any. Default: a target's own `checksum`. */
+  readonly checksumOf?: (extent: Extent<FileRef>, isTarget: boolean) => Checksum | undefined;
   readonly explain: (fault: Fault) => Error;
   readonly tolerateDrift: boolean;
   readonly threads: number;
@@ -62,7 +69,8 @@ export interface TransferOptions {
 }
 
 export interface TransferResult {
-  readonly crcs: ReadonlyMap<ByteRange, number>;
+  /** Of the bytes that were moved, as if the rest of each range were zeros. */
+  readonly rawCrcs: ReadonlyMap<Checksum, number>;
   /** For each task, the largest difference between a source and a replica. */
   readonly drift: Float32Array;
 }
@@ -73,7 +81,7 @@ export async function transfer(tasks: readonly Task[], options: TransferOptions)
   const woven = weave(tasks);
   const { job, checksums } = encode(woven, files, options);
   const running = loadAddon().startTransfer(job);
-  const { crcs, drift, failure } = await supervise(running, options.signal, () =>
+  const { rawCrcs, drift, failure } = await supervise(running, options.signal, () =>
     options.onBytesWritten?.(running.bytesWritten()),
   );
   if (failure) throw decodeFailure(failure, files.pathOf(failure.file), woven, options);
@@ -81,7 +89,30 @@ export async function transfer(tasks: readonly Task[], options: TransferOptions)
   for (const [i, { origins, replicas }] of woven.entries()) {
     if (replicas.length > 0) driftOfTasks[present(origins[0])] = present(drift[i]);
   }
-  return { crcs: new Map(checksums.map((range, i) => [range, present(crcs[i])])), drift: driftOfTasks };
+  return { rawCrcs: new Map(checksums.map((range, i) => [range, present(rawCrcs[i])])), drift: driftOfTasks };
+}
+
+/** Reads a range for the checksum that it is part of. */
+export function readingTask(file: LocalFile, { offset, size }: ByteRange, checksum: Checksum): Task {
+  const box = { row: 0, col: 0, rows: 1, cols: size };
+  const source = { ...box, file, offset, rowStride: size, colStride: 1, checksum };
+  return { box, from: "uint8", to: "uint8", sources: [source], replicas: [], targets: [] };
+}
+
+/** The CRC-32 of each range. `onBytesWritten` counts the bytes read. */
+export async function crcsOf(
+  ranges: readonly (ByteRange & { readonly file: LocalFile })[],
+  options: Pick<TransferOptions, "threads" | "bufferBytes" | "signal" | "onBytesWritten">,
+): Promise<number[]> {
+  const tasks = ranges.filter(({ size }) => size > 0).map((range) => readingTask(range.file, range, range));
+  const { rawCrcs } = await transfer(tasks, {
+    ...options,
+    tolerateDrift: false,
+    checksumOf: ({ checksum }) => checksum,
+    locate: ({ name }) => name,
+    explain: () => new Error("a read of bytes found fault with a value"),
+  });
+  return ranges.map((range) => finishCrc(rawCrcs.get(range) ?? 0, range.size));
 }
 
 const EXTENT_FIELDS = 9;
@@ -102,21 +133,22 @@ function encode(
   tasks: readonly WovenTask[],
   files: FileNumbers,
   options: TransferOptions,
-): { job: EncodedJob; checksums: ByteRange[] } {
-  const checksumNumbers = new Map<ByteRange, number>(); // From 1, since 0 means none.
+): { job: EncodedJob; checksums: Checksum[] } {
+  const { checksumOf = ({ checksum }, isTarget) => (isTarget ? checksum : undefined) } = options;
+  const checksumNumbers = new Map<Checksum, number>(); // From 1, since 0 means none.
   const counts = (task: Task): number[] => [task.sources.length, task.replicas.length, task.targets.length];
   const extents = new Float64Array(EXTENT_FIELDS * sum(tasks.flatMap(counts)));
   let end = 0;
 
-  const add = (extent: Extent<FileRef>, file: number): void => {
-    const { checksum } = extent;
+  const add = (extent: Extent<FileRef>, file: number, isTarget: boolean): void => {
+    const checksum = checksumOf(extent, isTarget);
     const range = checksum ? cached(checksumNumbers, checksum, () => checksumNumbers.size + 1) : 0;
     extents.set(extentRecord(extent, file, range), end);
     end += EXTENT_FIELDS;
   };
   for (const { sources, replicas, targets } of tasks) {
-    for (const extent of [...sources, ...replicas]) add(extent, files.source(extent.file));
-    for (const extent of targets) add(extent, files.target(extent.file, options.locate));
+    for (const extent of [...sources, ...replicas]) add(extent, files.source(extent.file), false);
+    for (const extent of targets) add(extent, files.target(extent.file, options.locate), true);
   }
 
   const checksums = [...checksumNumbers.keys()];

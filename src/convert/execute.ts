@@ -2,7 +2,7 @@
 
 import { type FileHandle, mkdir, open } from "node:fs/promises";
 import { dirname, join } from "node:path";
-import { crc32 } from "node:zlib";
+import { finishCrc } from "../addon/crc.js";
 import { transfer } from "../addon/transfer.js";
 import { groupBy, mapConcurrently, unique } from "../base/collections.js";
 import { present, throwIfAborted } from "../base/errors.js";
@@ -47,7 +47,7 @@ export async function execute(
 
   const locate = ({ name }: FileRef): string => join(folder, name);
   onProgress?.({ phase: "convert", bytesDone: 0, bytesTotal });
-  const { crcs, drift } = await transfer(tasks, {
+  const { rawCrcs, drift } = await transfer(tasks, {
     ...engineOptionsOf(options),
     signal,
     locate,
@@ -58,7 +58,7 @@ export async function execute(
   const { patches, worst } = (await packed?.run(locate)) ?? { patches: [], worst: [] };
   const scalars = groupBy(patches, ({ file }) => file);
 
-  const crcOf: CrcLookup = (range) => crcs.get(range) ?? crcOfZeros(range.size);
+  const crcOf: CrcLookup = (range) => finishCrc(rawCrcs.get(range) ?? 0, range.size);
   await mapConcurrently(files, (file) => {
     throwIfAborted(signal);
     return withFile(join(folder, file.name), "r+", async (handle) =>
@@ -102,12 +102,4 @@ async function finish(handle: FileHandle, patches: readonly Patch[]): Promise<vo
     }
   });
   await handle.sync();
-}
-
-/** For a tensor that is all padding, as the last rank's share of a small vocabulary can be. */
-function crcOfZeros(size: number): number {
-  const zeros = new Uint8Array(Math.min(size, 1 << 20));
-  let crc = 0;
-  for (let left = size; left > 0; left -= zeros.length) crc = crc32(zeros.subarray(0, left), crc);
-  return crc;
 }

@@ -28,6 +28,8 @@ export const isOnDisk = (asset: LocalFile | string | Uint8Array | undefined): as
   typeof asset === "object" && "path" in asset;
 
 export const CONFIG_FILE = "config.json";
+/** Describes the files of one output, so it never travels. */
+export const MANIFEST_FILE = "shardsmith_manifest.json";
 /** Where other formats keep the assets. */
 export const ASSET_FOLDER = "hf";
 
@@ -55,7 +57,11 @@ export function isAsset({ name, isFolder, size }: Entry): boolean {
   const base = posix.basename(name);
   return isFolder
     ? base === ASSET_SUBFOLDER
-    : ASSET.test(base) && !NOT_ASSET.test(base) && !isStray(base) && size <= MAX_ASSET_BYTES;
+    : ASSET.test(base) &&
+        !NOT_ASSET.test(base) &&
+        base !== MANIFEST_FILE &&
+        !isStray(base) &&
+        size <= MAX_ASSET_BYTES;
 }
 
 export async function readAssets(

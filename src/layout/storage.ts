@@ -1,5 +1,5 @@
 // From placements in a stored tensor to positions in files.
-import type { ByteRange, Extent } from "../addon/transfer.js";
+import type { Checksum, Extent } from "../addon/transfer.js";
 import { flatMap, groupBy, product, range } from "../base/collections.js";
 import { byteSize, type DType } from "../base/dtype.js";
 import type { FileRef, LocalFile } from "../io/files.js";
@@ -20,7 +20,7 @@ export interface Chunk<F extends FileRef = LocalFile> {
   readonly strides: readonly number[];
   readonly file: F;
   readonly offset: number;
-  readonly checksum?: ByteRange | undefined;
+  readonly checksum?: Checksum | undefined;
 }
 
 export interface StoredTensor<F extends FileRef = LocalFile> extends TensorHeader {
@@ -49,7 +49,7 @@ export function denseTensor<F extends FileRef>(
   { name, dtype, shape }: TensorHeader,
   file: F,
   offset: number,
-  checksum?: ByteRange,
+  checksum?: Checksum,
 ): StoredTensor<F> {
   const chunk = { origin: shape.map(() => 0), shape, strides: denseStrides(shape), file, offset, checksum };
   return { name, dtype, shape, chunks: [chunk] };
@@ -61,7 +61,7 @@ export function reshape(tensor: StoredTensor, shape: readonly number[]): StoredT
   if (!chunk || others.length > 0 || product(chunk.shape) !== product(shape)) return undefined;
   const dense = denseStrides(chunk.shape);
   const isDense = chunk.shape.every((size, axis) => size === 1 || chunk.strides[axis] === dense[axis]);
-  return isDense ? denseTensor({ ...tensor, shape }, chunk.file, chunk.offset) : undefined;
+  return isDense ? denseTensor({ ...tensor, shape }, chunk.file, chunk.offset, chunk.checksum) : undefined;
 }
 
 /** Intersects a slot's placements with the chunks of the tensor that fills it. */

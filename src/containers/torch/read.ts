@@ -1,4 +1,6 @@
 // Reads what `torch.save` wrote, as a zip or in the layout before torch 1.6, without reading any weight.
+import { crc32 } from "node:zlib";
+import type { Checksum } from "../../addon/transfer.js";
 import { mapConcurrently, sum } from "../../base/collections.js";
 import { byteSize, type DType, dtypeNamed } from "../../base/dtype.js";
 import { damaged, ShardsmithError } from "../../base/errors.js";
@@ -15,7 +17,7 @@ export interface TorchArchive {
   tensor(name: string, value: Pickled | undefined): StoredTensor | undefined;
 }
 
-type Storages = ReadonlyMap<string, ByteSource>;
+type Storages = ReadonlyMap<string, ByteSource & { readonly checksum?: Checksum | undefined }>;
 
 const LEGACY_MAGIC = Buffer.from("8a0a6cfc9c46f9206aa85019", "hex");
 const MAX_PICKLE_BYTES = 1 << 30;
@@ -41,16 +43,19 @@ async function readZipLayout(zip: ByteSource): Promise<{ root: Pickled; storages
   const content = async (name: string): Promise<Buffer | undefined> => {
     const member = members.get(name);
     if (!member || member.size > MAX_PICKLE_BYTES) return undefined;
-    return (await openMember(zip, member)).read(0, member.size);
+    const bytes = await (await openMember(zip, member)).read(0, member.size);
+    if (member.crc === undefined || member.crc === crc32(bytes)) return bytes;
+    throw damaged(zip.file.name, `is damaged: its ${name} does not have the CRC that is stored with it`);
   };
   const storageMembers = [...members].filter(([name]) => name.startsWith("data/"));
   const pickled = await content("data.pkl");
   if (!pickled) throw damaged(zip.file.name, "is a zip without the data.pkl of torch.save");
   if (members.get("byteorder")?.size === "big".length) throw bigEndian(zip.file.name);
-  const storages = await mapConcurrently(
-    storageMembers,
-    async ([name, member]) => [name.slice("data/".length), await openMember(zip, member)] as const,
-  );
+  const storages = await mapConcurrently(storageMembers, async ([name, member]) => {
+    const [data, { size, crc }] = [await openMember(zip, member), member];
+    const checksum = crc === undefined ? undefined : { offset: data.start, size, crc };
+    return [name.slice("data/".length), { ...data, checksum }] as const;
+  });
   return { root: unpickle(pickled, zip.file.name).value, storages: new Map(storages) };
 }
 
@@ -161,6 +166,8 @@ function locateTensor(
     name,
     dtype,
     shape,
-    chunks: [{ origin: shape.map(() => 0), shape, strides, file: storage.file, offset }],
+    chunks: [
+      { origin: shape.map(() => 0), shape, strides, file: storage.file, offset, checksum: storage.checksum },
+    ],
   };
 }

@@ -16,6 +16,8 @@ export interface ZipMember {
   readonly compressed: boolean;
   readonly size: number;
   readonly headerOffset: number;
+  /** Undefined where it is 0, which torch writes when it is told to compute none. */
+  readonly crc: number | undefined;
 }
 
 const MAX_DIRECTORY_BYTES = 256 << 20;
@@ -82,7 +84,8 @@ function parseDirectory(bytes: Buffer, file: string): ZipMember[] {
       .map((field) => bytes.readUInt32LE(at + field))
       .map((value) => (value === IN_ZIP64 ? (wide.shift() ?? value) : value));
     const name = bytes.toString("utf8", nameStart, extraStart);
-    members.push({ name, compressed: bytes.readUInt16LE(at + 10) !== 0, size, headerOffset });
+    const crc = bytes.readUInt32LE(at + 16) || undefined;
+    members.push({ name, compressed: bytes.readUInt16LE(at + 10) !== 0, size, headerOffset, crc });
     at = extraEnd + bytes.readUInt16LE(at + 32);
   }
   return members;

@@ -9,7 +9,7 @@ import { refuseUnmodelled } from "../../mapping/unmodelled.js";
 import { LogicalModel } from "../../model/roles.js";
 import type { ModelSpec } from "../../model/spec.js";
 import { logicalAdapter } from "../../runtime/adapter.js";
-import { CONFIG_FILE, isAsset } from "../assets.js";
+import { CONFIG_FILE, isAsset, MANIFEST_FILE } from "../assets.js";
 import { type Checkpoint, matrixOf, type ReadRequest } from "../format.js";
 import { readConfig } from "../hf-config.js";
 import { Ledger } from "../ledger.js";
@@ -56,7 +56,11 @@ export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint>
   ledger.addPart(rules, model, part);
   for (const { name, file } of objects) ledger.addObject(name, file);
   for (const entry of location.file === undefined ? await folder.list() : []) {
-    const isUsed = names.includes(entry.name) || isAsset(entry) || entry.name.startsWith(".");
+    const isUsed =
+      names.includes(entry.name) ||
+      isAsset(entry) ||
+      entry.name.startsWith(".") ||
+      entry.name === MANIFEST_FILE;
     if (!isUsed) ledger.leaveOut(entry.name, "other file", entry.isFolder ? 0 : entry.size);
   }
   const { weights, leftOut } = ledger.close(model, folder.label);
