@@ -58,7 +58,8 @@ function(add_addon name cuda_library)
 endfunction()
 
 if(CMAKE_JS_VERSION)
-  add_library(binding OBJECT addon/files.cc addon/module.cc addon/packed.cc addon/session.cc addon/transfer.cc)
+  add_library(binding OBJECT addon/files.cc addon/module.cc addon/packed.cc addon/remote.cc
+    addon/session.cc addon/transfer.cc)
   target_include_directories(binding SYSTEM PRIVATE ${CMAKE_JS_INC})
   target_compile_definitions(binding PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS)
   add_addon(shardsmith cuda_device)

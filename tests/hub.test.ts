@@ -1,89 +1,66 @@
-// The Hub client, against a server of our own on loopback.
-import { createHash } from "node:crypto";
+// The Hub client and its cache, against a server of our own on loopback.
+import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { lstatSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
-import { createServer } from "node:http";
-import type { AddressInfo } from "node:net";
+import { lstatSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { afterEach, expect, onTestFinished, test, vi } from "vitest";
-import { digest, fixture, scratch } from "./support/files.js";
-import { converted, refused } from "./support/run.js";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { inspect } from "../src/index.js";
+import { digest, fixture, fresh, scratch } from "./support/files.js";
+import {
+  type Answer,
+  blobsOf,
+  COMMIT,
+  isWeights,
+  MISCHIEF,
+  refusing,
+  sha256,
+  startHub,
+} from "./support/hub.js";
+import { seeded } from "./support/packer.js";
+import { converted, MAIN, refused } from "./support/run.js";
 
-const COMMIT = "c0ffee".padEnd(40, "0");
 const LLAMA = fixture("hf/llama");
-const sha256 = (bytes: Buffer) => createHash("sha256").update(bytes).digest("hex");
+const WEIGHTS = readFileSync(join(LLAMA, "model.safetensors"));
 const to = "megatron";
 
-afterEach(() => void vi.unstubAllEnvs());
+const bytesFrom = async (source: string, options = {}) =>
+  digest((await converted(source, { to, ...options })).path);
 
-async function startHub() {
-  const files = new Map(readdirSync(LLAMA).map((name) => [name, readFileSync(join(LLAMA, name))]));
+async function startTiny() {
+  const hub = await startHub({ tiny: LLAMA });
   for (const name of ["pytorch_model.bin", "tf_model.h5", "onnx/config.json"])
-    files.set(name, Buffer.from(name));
-  const hub = { home: scratch(), fetched: new Set<string>(), token: "", corrupt: false, stop: () => {} };
-  const listing = [...files].map(([path, bytes]) => {
-    const [size, oid] = [bytes.length, sha256(bytes)];
-    return {
-      type: "file",
-      path,
-      size,
-      oid: oid.slice(0, 40),
-      ...(path.endsWith(".safetensors") && { lfs: { oid, size } }),
-    };
-  });
-
-  const server = createServer(({ url = "", headers }, response) => {
-    const json = (status: number, body: unknown) =>
-      response.writeHead(status, { "content-type": "application/json" }).end(JSON.stringify(body));
-    if (hub.token && headers.authorization !== `Bearer ${hub.token}`) return json(401, { error: "private" });
-    if (/^\/api\/models\/acme\/tiny\/revision\/(main|v2)\b/.test(url))
-      return json(200, { id: "acme/tiny", sha: COMMIT });
-    if (url.startsWith(`/api/models/acme/tiny/tree/${COMMIT}`)) return json(200, listing);
-    const name = url.replace(`/acme/tiny/resolve/${COMMIT}/`, "");
-    const bytes = files.get(name);
-    if (!bytes) return json(404, { error: "not found" });
-    hub.fetched.add(name);
-    const [, first = "0", last = `${bytes.length - 1}`] = /bytes=(\d+)-(\d+)/.exec(headers.range ?? "") ?? [];
-    const body = Buffer.from(bytes.subarray(Number(first), Number(last) + 1));
-    if (hub.corrupt && name.endsWith(".safetensors")) body[body.length - 1] ^= 1;
-    return response
-      .writeHead(headers.range ? 206 : 200, {
-        etag: '"x"',
-        "content-range": `bytes ${first}-${last}/${bytes.length}`,
-      })
-      .end(body);
-  });
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  hub.stop = () => server.close().closeAllConnections();
-  onTestFinished(hub.stop);
-
-  for (const name of Object.keys(process.env).filter((key) => /^(HF_|HUGGING|TRANSFORMERS_)/.test(key)))
-    vi.stubEnv(name, undefined);
-  vi.stubEnv("HF_ENDPOINT", `http://127.0.0.1:${(server.address() as AddressInfo).port}`);
-  vi.stubEnv("HF_HOME", hub.home);
+    hub.repos.get("tiny")?.set(name, Buffer.from(name));
   return hub;
 }
 
+function startConverting() {
+  const child = spawn(process.execPath, [MAIN, "convert", "acme/tiny", fresh(), "--to", to], {
+    stdio: "ignore",
+  });
+  onTestFinished(() => void child.kill("SIGKILL"));
+  return { child, exit: once(child, "exit") };
+}
+
 test("a Hub id gives the bytes of the folder, and only the files needed are fetched", async () => {
-  const hub = await startHub();
+  const hub = await startTiny();
   const phases = new Set<string>();
   const { path } = await converted("acme/tiny", { to, onProgress: ({ phase }) => phases.add(phase) });
   expect(digest(path)).toEqual(digest((await converted(LLAMA, { to })).path));
-  expect([...hub.fetched].sort()).toEqual(readdirSync(LLAMA).sort());
+  expect(hub.fetched()).toEqual(readdirSync(LLAMA).sort());
   expect([...phases]).toEqual(["download", "convert"]);
 });
 
 test("the cache has Python's layout, and serves again online, offline and with the Hub gone", async () => {
-  const hub = await startHub();
+  const hub = await startTiny();
   const expected = digest((await converted("acme/tiny@v2", { to })).path);
   const repo = join(hub.home, "hub/models--acme--tiny");
   expect(readFileSync(join(repo, "refs/v2"), "utf8")).toBe(COMMIT);
   expect(lstatSync(join(repo, "snapshots", COMMIT, "model.safetensors")).isSymbolicLink()).toBe(true);
   expect(readdirSync(join(repo, "blobs"))).toContain(sha256(readFileSync(join(LLAMA, "model.safetensors"))));
 
-  hub.fetched.clear();
+  hub.served = [];
   expect(digest((await converted("acme/tiny@v2", { to })).path)).toEqual(expected);
-  expect(hub.fetched.size).toBe(0);
+  expect(hub.fetched()).toEqual([]);
   hub.stop();
   expect((await converted("acme/tiny@v2", { to })).said).toContain("cached copy");
   vi.stubEnv("HF_HUB_OFFLINE", "1");
@@ -92,32 +69,158 @@ test("the cache has Python's layout, and serves again online, offline and with t
 });
 
 test("--assets from the Hub fetches no weights, into HF_HUB_CACHE", async () => {
-  const hub = await startHub();
+  const hub = await startTiny();
   const cache = scratch();
   vi.stubEnv("HF_HUB_CACHE", cache);
   const { path } = await converted(fixture("megatron/llama_dist_tp2_pp2"), { to: "hf", assets: "acme/tiny" });
   expect(readdirSync(path)).toContain("tokenizer.json");
-  expect(hub.fetched).not.toContain("model.safetensors");
+  expect(hub.fetched()).not.toContain("model.safetensors");
   expect(readdirSync(cache)).toEqual(["models--acme--tiny"]);
 });
 
-test("the token comes from HF_TOKEN or from the file that `hf auth login` saves", async () => {
-  const hub = await startHub();
+test("the token comes from HF_TOKEN or from the file that `hf auth login` saves, and stays with the Hub", async () => {
+  const hub = await startTiny();
   hub.token = "hf_secret";
   expect(await refused("hub", "acme/tiny")).toContain("set HF_TOKEN");
   writeFileSync(join(hub.home, "token"), "hf_secret\n");
-  expect((await converted("acme/tiny", { to })).ok).toBe(true);
+  for (const stream of [true, false]) expect((await converted("acme/tiny", { to, stream })).ok).toBe(true);
+  expect(hub.tokensElsewhere).toBe(0);
+  vi.stubEnv("HF_TOKEN", "hf_sec\nret");
+  expect(await refused("hub", "acme/tiny")).not.toContain("hf_sec");
   vi.stubEnv("HF_TOKEN", "hf_wrong");
   expect(await refused("hub", "acme/tiny")).toContain("has access");
 });
 
-test("a missing repository is named, and a corrupt download stays out of the cache", async () => {
-  const hub = await startHub();
-  expect(await refused("not-found", "acme/absent")).toContain("acme/absent is not a folder");
-  hub.corrupt = true;
-  expect(await refused("hub", "acme/tiny")).toContain("SHA-256");
-  hub.corrupt = false;
-  expect(digest((await converted("acme/tiny", { to })).path)).toEqual(
-    digest((await converted(LLAMA, { to })).path),
+test("each refusal has its own message, and is not asked for again", async () => {
+  const hub = await startTiny();
+  expect(await refused("not-found", "acme/absent")).toContain("no such repository");
+  expect(await refused("not-found", "acme/tiny@v9")).toContain("names a revision");
+  // Anyone may list a gated repository.
+  hub.mischief = (answer, { name }) =>
+    name === "api" ? answer : refusing(401, { "x-error-code": "GatedRepo" });
+  expect(await refused("hub", "acme/tiny")).toContain("acme/tiny is gated");
+  const asked = hub.served.filter(({ name }) => name !== "api");
+  expect(asked).toHaveLength(hub.fetched().length);
+  hub.token = "hf_secret";
+  expect(await refused("hub", "acme/tiny")).toContain("If it is private");
+});
+
+test.each([
+  ["model.safetensors", "SHA-256"],
+  ["config.json", "SHA-1"],
+])("a corrupt %s stays out of the cache", async (victim, hash) => {
+  const hub = await startTiny();
+  hub.mischief = (answer, { name }) =>
+    name === victim ? { ...answer, body: Buffer.from(answer.body).reverse() } : answer;
+  expect(await refused("hub", "acme/tiny")).toContain(
+    `${victim} of acme/tiny arrived twice with the wrong ${hash}`,
   );
+  hub.mischief = (answer) => answer;
+  expect(await bytesFrom("acme/tiny")).toEqual(await bytesFrom(LLAMA));
+});
+
+test("a server that misbehaves at random is outlasted", async () => {
+  const hub = await startTiny();
+  vi.stubEnv("HF_HUB_DOWNLOAD_TIMEOUT", "0.1");
+  const [expected, kinds, met] = [await bytesFrom(LLAMA), Object.entries(MISCHIEF), new Set<string>()];
+  for (let seed = 0; seed < 6; seed++) {
+    vi.stubEnv("HF_HOME", scratch());
+    // Requests overlap, so each file has its own dice.
+    const dice = new Map(
+      ["api", ...readdirSync(LLAMA)].map((name, i) => [name, seeded(7919 * (20 * seed + i))]),
+    );
+    hub.mischief = (answer, request) => {
+      const [kind, misbehave] = kinds[dice.get(request.name)?.(2.5 * kinds.length) ?? 0] ?? [];
+      if (kind) met.add(kind);
+      return misbehave?.(answer, request) ?? answer;
+    };
+    expect(await bytesFrom("acme/tiny", { stream: seed % 2 === 0 })).toEqual(expected);
+  }
+  expect(met.size).toBeGreaterThan(10);
+});
+
+const BREAKING = ["stalls", "drops"];
+const PASSABLE = [...BREAKING, "ignores Range", "ignores Range, unmeasured", "grants half"];
+
+test.each(Object.entries(MISCHIEF))(
+  "a server that always %s gives right bytes or an error",
+  async (kind, misbehave) => {
+    const hub = await startTiny();
+    if (kind === "stalls") vi.stubEnv("HF_HUB_DOWNLOAD_TIMEOUT", "0.05");
+    const isSpared = (answer: Answer) => BREAKING.includes(kind) && answer.body.length < WEIGHTS.length / 3;
+    hub.mischief = (answer, request) =>
+      isWeights(request.name) && !isSpared(answer) ? misbehave(answer, request) : answer;
+    if (PASSABLE.includes(kind))
+      expect(await bytesFrom("acme/tiny", { stream: true })).toEqual(await bytesFrom(LLAMA));
+    else
+      expect(await refused("hub", "acme/tiny", { to, stream: true })).toContain(
+        "model.safetensors of acme/tiny",
+      );
+    // A broken connection is taken up where it stopped.
+    if (BREAKING.includes(kind)) expect(hub.weightBytes()).toBeLessThan(1.3 * WEIGHTS.length);
+  },
+);
+
+test("Retry-After is honoured, and an expired URL is asked for anew", async () => {
+  const hub = await startTiny();
+  const times: number[] = [];
+  hub.mischief = (answer, { name }) => {
+    if (!isWeights(name)) return answer;
+    hub.signature++;
+    return times.push(Date.now()) === 1 ? refusing(429, { "retry-after": "0.2" }) : answer;
+  };
+  expect(await bytesFrom("acme/tiny", { stream: true })).toEqual(await bytesFrom(LLAMA));
+  expect(times[1] - times[0]).toBeGreaterThanOrEqual(200);
+});
+
+test.each([
+  ["a stalled listing", "api", false, MISCHIEF.stalls],
+  ["a stalled download", "model.safetensors", false, MISCHIEF.stalls],
+  ["native threads that wait for a range", "model.safetensors", true, MISCHIEF.stalls],
+  ["a long back-off", "model.safetensors", true, () => refusing(429, { "retry-after": "500" })],
+])("an abort ends %s", async (_, victim, stream, misbehave) => {
+  const hub = await startTiny();
+  vi.stubEnv("HF_HUB_DOWNLOAD_TIMEOUT", "500"); // Longer than a test may take.
+  const stop = new AbortController();
+  hub.mischief = (answer, { name }) => {
+    if (name !== victim || (stream && answer.body.length < WEIGHTS.length / 2)) return answer;
+    setTimeout(() => stop.abort(), 20);
+    return misbehave(answer);
+  };
+  await refused("aborted", "acme/tiny", { to, stream, signal: stop.signal });
+});
+
+test("a download is left alone while its process lives, and carried on after a kill", async () => {
+  const hub = await startTiny();
+  const blobs = join(hub.home, "hub/models--acme--tiny/blobs");
+  const partialSizes = () =>
+    blobsOf(hub).flatMap((name) =>
+      name.startsWith(`${sha256(WEIGHTS)}.`) ? statSync(join(blobs, name)).size : [],
+    );
+  const half = WEIGHTS.length >> 1;
+  hub.mischief = (answer, { name }) => (isWeights(name) ? MISCHIEF.stalls(answer) : answer);
+  const { child, exit } = startConverting();
+  await vi.waitFor(() => expect(partialSizes()).toEqual([half]), { timeout: 60_000, interval: 10 });
+
+  hub.mischief = (answer) => answer;
+  const expected = await bytesFrom(LLAMA);
+  expect(await bytesFrom("acme/tiny")).toEqual(expected);
+  expect(partialSizes()).toEqual([half]);
+
+  child.kill("SIGKILL");
+  await exit;
+  rmSync(join(blobs, sha256(WEIGHTS)));
+  hub.served = [];
+  expect(await bytesFrom("acme/tiny")).toEqual(expected);
+  expect([hub.weightBytes(), partialSizes()]).toEqual([WEIGHTS.length - half, []]);
+});
+
+test("two jobs may fill one cache at once, and inspect then needs no weights", async () => {
+  const hub = await startTiny();
+  const expected = await bytesFrom(LLAMA);
+  expect(await Promise.all([bytesFrom("acme/tiny"), bytesFrom("acme/tiny")])).toEqual([expected, expected]);
+  expect(blobsOf(hub)).toHaveLength(readdirSync(LLAMA).length);
+  hub.served = [];
+  await inspect("acme/tiny");
+  expect(hub.fetched()).toEqual([]);
 });

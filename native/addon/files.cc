@@ -2,6 +2,7 @@
 
 #include "addon/merged.h"
 #include "addon/packed.h"
+#include "addon/remote.h"
 #include "quant/decode.h"
 
 namespace shardsmith {
@@ -27,10 +28,11 @@ File to_file(Napi::Value description, size_t number, const Kernels& kernels) {
     const auto derived = to_derived(file.Get("derivation").As<Napi::Object>(), number, kernels);
     return {"", nullptr, derived->rows * derived->cols * sizeof(float), false, derived};
   }
-  File on_disk{file.Get("path").As<Napi::String>(), nullptr, to_count(file.Get("size")),
-               file.Get("writable").ToBoolean()};
-  on_disk.compares = file.Get("compares").ToBoolean();
-  return on_disk;
+  File stored{file.Get("path").As<Napi::String>(), nullptr, to_count(file.Get("size")),
+              file.Get("writable").ToBoolean()};
+  stored.compares = file.Get("compares").ToBoolean();
+  if (file.Has("read")) stored.remote = to_remote(file.Get("read").As<Napi::Function>());
+  return stored;
 }
 
 }  // namespace shardsmith

@@ -4,6 +4,7 @@
 
 #include <cerrno>
 
+#include "addon/remote.h"
 #include "cpu/crc32.h"
 #include "cuda/open.h"
 
@@ -43,6 +44,7 @@ Napi::Object init(Napi::Env env, Napi::Object exports) {
   exports.Set("startTransfer", Napi::Function::New(env, start_transfer));
   exports.Set("shiftCrc", Napi::Function::New(env, shift_crc));
   exports.Set("tryLock", Napi::Function::New(env, try_lock));
+  exports.Set("abandonRemoteReads", Napi::Function::New(env, abandon_remote_reads));
   exports.Set("Session", session_class(env));
   exports.Set("hasCudaKernels", has_cuda_kernels());
   return exports;

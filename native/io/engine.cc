@@ -42,6 +42,15 @@ TileShape tile_shape(const Job& job, const Task& task, size_t room) {
   const uint64_t elements = bytes / std::max(size_of(task.from), size_of(task.to));
   const uint64_t longest = transposes ? static_cast<uint64_t>(4 * std::sqrt(elements)) : elements;
   const uint64_t turn = task.strands;
+  // A remote source must be read in the order of its bytes, or the same ones are fetched again and again.
+  if (const Extent& source = job.extents[task.first_source]; transposes && job.files[source.file].remote) {
+    if (is_transposed(source)) {
+      const uint64_t rows = std::min(task.box.rows, elements) / turn * turn;
+      return {rows, elements / rows};
+    }
+    const uint64_t cols = std::min(task.box.cols, elements / turn);
+    return {elements / cols / turn * turn, cols};
+  }
   if (any_transposed(task.first_target, task.end)) {
     const uint64_t rows = std::min(task.box.rows, longest) / turn * turn;
     return {rows, trimmed(elements / rows)};

@@ -66,12 +66,15 @@ void FileTable::close_idle_locked() {
 }
 
 FileTable::Lease::Lease(FileTable& table, size_t file)
-    : table_(table), file_(file), memory_(table.files_[file].memory) {
-  if (!memory_) descriptor_ = table_.acquire(file);
+    : table_(table),
+      file_(file),
+      memory_(table.files_[file].memory),
+      remote_(table.files_[file].remote.get()) {
+  if (!memory_ && !remote_) descriptor_ = table_.acquire(file);
 }
 
 FileTable::Lease::~Lease() {
-  if (!memory_) table_.release(file_);
+  if (descriptor_ >= 0) table_.release(file_);
 }
 
 void FileTable::Lease::read(uint64_t offset, uint8_t* to, size_t size) const {
@@ -80,7 +83,9 @@ void FileTable::Lease::read(uint64_t offset, uint8_t* to, size_t size) const {
     return;
   }
   for (size_t done = 0; done < size;) {
-    const ssize_t count = pread(descriptor_, to + done, size - done, static_cast<off_t>(offset + done));
+    const ssize_t count =
+        remote_ ? static_cast<ssize_t>(remote_->read_some(offset + done, to + done, size - done))
+                : pread(descriptor_, to + done, size - done, static_cast<off_t>(offset + done));
     if (count == 0) fail(Failure::Kind::Truncated, file_, 0);
     if (count < 0 && errno != EINTR) fail(Failure::Kind::System, file_, errno);
     if (count > 0) done += count;

@@ -27,6 +27,7 @@ class FileTable {
     FileTable& table_;
     size_t file_;
     uint8_t* memory_;
+    const Remote* remote_;
     int descriptor_ = -1;
   };
 

@@ -25,7 +25,15 @@ struct Box {
 
 class Derived;
 
-// A file that exists at its full size, or memory or a derived matrix that stands in for one.
+// A source that is not on this machine.
+class Remote {
+ public:
+  virtual ~Remote() = default;
+  // Waits for up to `size` bytes, and returns how many came. None means failure. Any thread may call it.
+  virtual size_t read_some(uint64_t offset, uint8_t* to, size_t size) const = 0;
+};
+
+// A file that exists at its full size, or what stands in for one: memory, a derived matrix or a remote file.
 struct File {
   std::string path;
   uint8_t* memory = nullptr;
@@ -33,6 +41,7 @@ struct File {
   bool writable = false;
   std::shared_ptr<const Derived> derived{};
   bool compares = false;  // It holds what would be written already. A write only makes sure of that.
+  std::shared_ptr<const Remote> remote{};
 };
 
 // Where a box of a matrix lies in a file. `offset` is in bytes and the strides are in elements.

@@ -1,7 +1,9 @@
 // Numbers the files of a native job. native/addon/files.cc reads the descriptions.
-import { cached } from "../base/collections.js";
+import { cached, limiter } from "../base/collections.js";
 import { isConfig } from "../base/values.js";
 import type { FileRef, LocalFile } from "../io/files.js";
+import type { RemoteBytes } from "../io/remote.js";
+import { loadAddon } from "./load.js";
 import type { Merged } from "./merged.js";
 import type { InputRounding, Packed } from "./packed.js";
 
@@ -44,25 +46,37 @@ export function derivationOf(file: FileRef): Derivation | undefined {
  */
 export type Locate = (file: FileRef) => string | Uint8Array | { readonly finished: string };
 
+/** As native/addon/remote.h calls it. */
+type RemoteRead = (offset: number, length: number, deliver: (bytes?: Uint8Array) => void) => void;
+
+/** A job waits on one of Node's four pool threads, and the lookup of a host's name needs one too. */
+const inRemoteTurn = limiter(2);
+const abandonRemoteReads = (): void => loadAddon().abandonRemoteReads();
+
 export type FileDescription =
   | { path: string; size: number; writable: boolean; compares?: boolean }
+  | { path: string; size: number; read: RemoteRead }
   | { path: string; derivation: unknown }
   | Uint8Array;
 
 export class FileNumbers {
   readonly descriptions: FileDescription[] = [];
   private readonly numbers = new Map<FileRef, number>();
+  private hasRemote = false;
+  private readonly remoteErrors: unknown[] = [];
 
   constructor(private readonly onNew: (description: FileDescription) => void = () => undefined) {}
 
   source(file: LocalFile): number {
-    const { path, size, bytes } = file as LocalFile & Partial<MemoryFile>;
+    const { path, size, bytes, remote } = file as LocalFile & Partial<MemoryFile>;
     const derivation = derivationOf(file);
     return cached(this.numbers, file, () =>
       this.add(
         derivation
           ? { path, derivation: this.numbered(derivation) }
-          : (bytes ?? { path, size, writable: false }),
+          : remote
+            ? { path, size, read: this.reader(remote) }
+            : (bytes ?? { path, size, writable: false }),
       ),
     );
   }
@@ -76,9 +90,27 @@ export class FileNumbers {
     });
   }
 
+  /** Runs a native job on these files. If a remote read failed, that is thrown in place of the job's outcome. */
+  async serve<Outcome>(job: () => Promise<Outcome>): Promise<Outcome> {
+    if (!this.hasRemote) return job();
+    if (!process.listeners("exit").includes(abandonRemoteReads)) process.on("exit", abandonRemoteReads);
+    const outcome = await inRemoteTurn(job);
+    if (this.remoteErrors.length > 0) throw this.remoteErrors.splice(0)[0];
+    return outcome;
+  }
+
   pathOf(number: number): string {
     const description = this.descriptions[number];
     return description && "path" in description ? description.path : "memory";
+  }
+
+  private reader(remote: RemoteBytes): RemoteRead {
+    this.hasRemote = true;
+    return (offset, length, deliver) =>
+      void remote.readSome(offset, length).then(deliver, (error) => {
+        this.remoteErrors.push(error);
+        deliver();
+      });
   }
 
   /** The same value, with a number under every key `file`. */

@@ -31,6 +31,7 @@ interface Addon {
   shiftCrc(raw: number, bytes: number): number;
   /** 0, or the errno of `flock`. */
   tryLock(descriptor: number): number;
+  abandonRemoteReads(): void;
   readonly Session: new (
     instructionSet: string,
     threads: number,

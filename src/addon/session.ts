@@ -174,8 +174,9 @@ export class Session {
       if (phase) onProgress?.({ phase, bytesDone: bytesDone - before, bytesTotal: bytesTotal - before });
     };
     report();
-    const running = { done: this.native.run(), cancel: () => this.native.cancel() };
-    const { failure, deviceError } = await supervise(running, signal, report);
+    const { failure, deviceError } = await this.files.serve(() =>
+      supervise({ done: this.native.run(), cancel: () => this.native.cancel() }, signal, report),
+    );
     if (deviceError)
       throw new ShardsmithError("device", `The run failed on ${this.device.kind}: ${deviceError}.`);
     if (failure) throw present(fileFailure(failure, this.files.pathOf(failure.file)));

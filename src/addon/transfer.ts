@@ -80,10 +80,10 @@ export async function transfer(tasks: readonly Task[], options: TransferOptions)
   const files = new FileNumbers();
   const woven = weave(tasks);
   const { job, checksums } = encode(woven, files, options);
-  const running = loadAddon().startTransfer(job);
-  const { rawCrcs, drift, failure } = await supervise(running, options.signal, () =>
-    options.onBytesWritten?.(running.bytesWritten()),
-  );
+  const { rawCrcs, drift, failure } = await files.serve(() => {
+    const running = loadAddon().startTransfer(job);
+    return supervise(running, options.signal, () => options.onBytesWritten?.(running.bytesWritten()));
+  });
   if (failure) throw decodeFailure(failure, files.pathOf(failure.file), woven, options);
   const driftOfTasks = new Float32Array(tasks.length);
   for (const [i, { origins, replicas }] of woven.entries()) {

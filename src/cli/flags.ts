@@ -109,6 +109,7 @@ export const convertFlags = (): Option[] => [
   ]),
   ...group("Run:", [
     new Option("--dry-run", "plan and list the files, but write nothing"),
+    new Option("--stream", "read a Hub id's weights by ranges, and keep no copy of them"),
     new Option("--build-engine", "trtllm, onnx: run trtllm-build or trtexec on the output"),
     new Option("--overwrite", "replace DST once the new output is complete"),
     counted("--threads <n>", "threads that move weights (default: the cores, up to 16)"),

@@ -14,6 +14,7 @@ import type { QuantizationReport } from "./execute-packed.js";
 import type { WriteOptions } from "./options.js";
 import { planConversion } from "./plan.js";
 import { type CheckpointSummary, openSource, type Source, summarize } from "./source.js";
+import { isStreamed } from "./streaming.js";
 
 export interface Conversion {
   /** False if the output was rejected, and so not published. */
@@ -54,7 +55,9 @@ export async function runConversion(
   const notices: string[] = [];
   if (!dryRun) instructionSet(); // Fails now, and not after a download, if the addon is missing.
   const place = await checkDestination(destination, overwrite);
-  const opened = await openSource(source, options, notices);
+  const opened = await openSource(source, { ...options, stream: options.stream || dryRun }, notices);
+  if (options.stream && !isStreamed(opened.checkpoint))
+    notices.push("--stream changes nothing, since the weights are on disk.");
   await protectSource(place, opened, options);
   const plan = await planConversion(opened, options, notices);
   const packed =

@@ -37,11 +37,13 @@ export function inspect(source: string, options: InspectOptions = {}): Promise<I
   return coded(async () => {
     checkOptions({ SRC: source }, options, INSPECT_RULES);
     const notices: string[] = [];
-    const { checkpoint, families: known } = await openAsStored(source, options, notices).catch(
-      async (error) => {
-        throw error instanceof UnknownFamily ? await diagnose(error) : error;
-      },
-    );
+    const { checkpoint, families: known } = await openAsStored(
+      source,
+      { ...options, stream: true },
+      notices,
+    ).catch(async (error) => {
+      throw error instanceof UnknownFamily ? await diagnose(error) : error;
+    });
     const nearest = checkpoint.family ? undefined : nearestFamily(known, checkpoint.model.spec);
     return {
       ok: true,

@@ -60,6 +60,8 @@ export interface TensorOptions extends SourceOptions {
   readonly dtype?: FloatType | undefined;
   /** `first` accepts copies of a tensor that differ, and takes the first. */
   readonly replicas?: "check" | "first" | undefined;
+  /** Reads the weights of a Hub id by ranges, and keeps no copy of them. */
+  readonly stream?: boolean | undefined;
   readonly threads?: number | undefined;
   /** The most that the buffers for weights may take. */
   readonly maxMemory?: Size | undefined;
@@ -119,6 +121,7 @@ export const TENSOR_RULES: Rules<TensorOptions> = {
   maxShardSize: sizeFrom("1B"),
   dtype: oneOf(...FLOAT_TYPES),
   replicas: oneOf("check", "first"),
+  stream: FLAG,
   threads: upTo(256),
   maxMemory: sizeFrom("16KiB"),
 };
@@ -159,6 +162,8 @@ export function layoutOf({
 
 /** A disk is saturated long before a large machine's cores are. */
 const MOST_DEFAULT_THREADS = 16;
+/** These mostly wait, each for a range of its own. */
+const STREAMING_THREADS = 8;
 
 export function engineOptionsOf(options: TensorOptions): {
   threads: number;
@@ -166,7 +171,9 @@ export function engineOptionsOf(options: TensorOptions): {
   tolerateDrift: boolean;
 } {
   return {
-    threads: options.threads ?? Math.min(availableParallelism(), MOST_DEFAULT_THREADS),
+    threads:
+      options.threads ??
+      (options.stream ? STREAMING_THREADS : Math.min(availableParallelism(), MOST_DEFAULT_THREADS)),
     bufferBytes: bytesOf(options.maxMemory) ?? 96 * 2 ** 20,
     tolerateDrift: options.replicas === "first",
   };

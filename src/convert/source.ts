@@ -7,7 +7,7 @@ import { type Assets, readGivenAssets } from "../formats/assets.js";
 import type { Checkpoint, FormatName, Weight } from "../formats/format.js";
 import { detectFormat, withLora } from "../formats/index.js";
 import { withBuiltTokenizer } from "../formats/tokenizer.js";
-import { type Location, locate } from "../io/locate.js";
+import { type Access, type Location, locate } from "../io/locate.js";
 import type { Layout } from "../layout/grid.js";
 import { sizeOf } from "../layout/storage.js";
 import { familyNamed } from "../mapping/family.js";
@@ -16,6 +16,7 @@ import { allLayers } from "../model/spec.js";
 import { checkCacheScales } from "../quant/cache-scales.js";
 import { packedFilesOf, schemesOf } from "../quant/module.js";
 import type { SourceOptions } from "./options.js";
+import { announceTensors, holdScales } from "./streaming.js";
 
 export interface Source {
   readonly location: Location;
@@ -26,8 +27,13 @@ export interface Source {
 }
 
 /** With a tokenizer.json, wherever one can be built. */
-export async function openSource(source: string, options: SourceOptions, notices: string[]): Promise<Source> {
+export async function openSource(
+  source: string,
+  options: SourceOptions & Access,
+  notices: string[],
+): Promise<Source> {
   const opened = await openAsStored(source, options, notices);
+  await holdScales(opened.checkpoint);
   return {
     ...opened,
     checkpoint: await withBuiltTokenizer(opened.checkpoint, { assets: opened.given, notices }),
@@ -37,13 +43,16 @@ export async function openSource(source: string, options: SourceOptions, notices
 /** Detects a source's format, reads its headers and accounts for its tensors. */
 export async function openAsStored(
   source: string,
-  options: SourceOptions,
+  options: SourceOptions & Access,
   notices: string[],
 ): Promise<Source> {
   throwIfAborted(options.signal);
   const families = await loadFamilies(options.mapping);
   const family = options.family === undefined ? undefined : familyNamed(families, options.family);
   const location = await locate(source, options, notices);
+  // One repository is pinned once, whatever else the job takes from it.
+  const find = async (name: string): Promise<Location> =>
+    name === source ? location : locate(name, options, notices);
   const format = await detectFormat(location);
   if (options.iteration !== undefined && !format.hasIterations) {
     throw new ShardsmithError(
@@ -51,10 +60,7 @@ export async function openAsStored(
       `--iteration is for Megatron checkpoints, and ${location.folder.label} is not one.`,
     );
   }
-  const assets =
-    options.assets === undefined
-      ? undefined
-      : await readGivenAssets(await locate(options.assets, options, notices));
+  const assets = options.assets === undefined ? undefined : await readGivenAssets(await find(options.assets));
   const base = await format.open({
     location,
     families,
@@ -65,9 +71,10 @@ export async function openAsStored(
     isDropped: globMatcher(options.drop ?? []),
     notices,
   });
-  if (base.quantization) checkCacheScales(base.quantization, allLayers(base.model.spec));
-  const adapter = options.lora === undefined ? undefined : await locate(options.lora, options, notices);
+  if (base.quantization) await checkCacheScales(base.quantization, allLayers(base.model.spec));
+  const adapter = options.lora === undefined ? undefined : await find(options.lora);
   const checkpoint = adapter ? await withLora(base, adapter, globMatcher(options.drop ?? []), notices) : base;
+  announceTensors(checkpoint);
   for (const glob of options.drop ?? []) {
     const matches = globMatcher([glob]);
     if (!checkpoint.leftOut.some(({ name }) => matches(name)))

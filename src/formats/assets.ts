@@ -1,5 +1,4 @@
 // The small files that travel with the weights: config, tokenizer, chat template, licence and model code.
-import { readFile } from "node:fs/promises";
 import { posix } from "node:path";
 import { mapConcurrently } from "../base/collections.js";
 import { ShardsmithError } from "../base/errors.js";
@@ -7,7 +6,7 @@ import { parseJsonObject } from "../base/json.js";
 import { textOf } from "../base/text.js";
 import { type Config, isConfig, isCount } from "../base/values.js";
 import { type OutputFile, wholeFile } from "../containers/output.js";
-import { type LocalFile, readText } from "../io/files.js";
+import { type LocalFile, readBytes, readText } from "../io/files.js";
 import type { Entry, Folder } from "../io/folder.js";
 import type { Location } from "../io/locate.js";
 import { flawNotices, isLoadedAsText, plainBytes } from "./asset-text.js";
@@ -163,7 +162,7 @@ export async function tokenizerSize(assets: Assets): Promise<number | undefined>
 
 /** As it is passed on. */
 export async function assetBytes(name: string, file: LocalFile): Promise<Buffer> {
-  return plainBytes(name, await readFile(file.path));
+  return plainBytes(name, await readBytes(file));
 }
 
 /** The assets as output files. Those on disk are read again when they are written, so that a plan holds none. */

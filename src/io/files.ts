@@ -1,6 +1,7 @@
 import { open, readFile, stat } from "node:fs/promises";
 import { damaged, ShardsmithError } from "../base/errors.js";
 import { textOf } from "../base/text.js";
+import type { RemoteBytes } from "./remote.js";
 
 export interface FileRef {
   /** Relative to the checkpoint's folder, with `/`. */
@@ -8,8 +9,11 @@ export interface FileRef {
   readonly size: number;
 }
 
+/** A source file. Read it through this module, since it need not be on disk. */
 export interface LocalFile extends FileRef {
   readonly path: string;
+  /** For one that stays on the Hub. Its `path` then says what it is, for messages. */
+  readonly remote?: RemoteBytes | undefined;
 }
 
 /** Random access to a file, or to a part of one. A read is checked against the size, and is never short. */
@@ -20,6 +24,9 @@ export interface ByteSource {
   readonly size: number;
   read(offset: number, length: number): Promise<Buffer>;
 }
+
+/** On the Hub and on network file systems, a header costs round trips more than bytes. */
+export const HEADERS_AT_ONCE = 16;
 
 const LFS_POINTER = "version https://git-lfs.github.com/spec/";
 const LFS_POINTER_MAX_SIZE = 1024;
@@ -36,11 +43,17 @@ export async function localFile(path: string, name: string): Promise<LocalFile> 
   return { name, path, size: stats.size };
 }
 
+export function readBytes(file: LocalFile): Promise<Buffer> {
+  return file.remote ? file.remote.read(0, file.size) : readFile(file.path);
+}
+
 export async function readText(file: LocalFile): Promise<string> {
-  return textOf(await readFile(file.path), file.name);
+  return textOf(await readBytes(file), file.name);
 }
 
 export async function withBytes<T>(file: LocalFile, use: (source: ByteSource) => Promise<T>): Promise<T> {
+  const { remote, size } = file;
+  if (remote) return use(slice({ file, start: 0, size, read: (...range) => remote.read(...range) }, 0, size));
   const handle = await open(file.path, "r");
   const read = async (offset: number, length: number): Promise<Buffer> => {
     checkRange(file, file.size, offset, length);

@@ -28,8 +28,8 @@ export abstract class Folder {
 
   protected abstract readEntries(folder: string): Promise<Entry[]>;
 
-  /** Makes sure that a listed file is on disk. */
-  protected abstract fetch(name: string): Promise<void>;
+  /** The name is a listed one. */
+  protected abstract open(name: string): Promise<LocalFile>;
 
   /** The entries of a subfolder, sorted by name. An absent one has none. */
   list(folder = ""): Promise<Entry[]> {
@@ -57,8 +57,7 @@ export abstract class Folder {
       if (!(await this.has(name))) {
         throw new ShardsmithError("not-found", `${name} is missing from ${this.label}.`);
       }
-      await this.fetch(name);
-      return localFile(join(this.path, name), name);
+      return this.open(name);
     });
   }
 
@@ -91,8 +90,8 @@ export class DiskFolder extends Folder {
     return entries.flat();
   }
 
-  protected fetch(): Promise<void> {
-    return Promise.resolve();
+  protected open(name: string): Promise<LocalFile> {
+    return localFile(join(this.path, name), name);
   }
 }
 

@@ -1,13 +1,17 @@
 // One repository in the cache that Python's huggingface_hub keeps:
 //   blobs/<hash>    refs/<revision> (holds a commit)    snapshots/<commit>/<name> (links to a blob)
 import { randomUUID } from "node:crypto";
-import { createWriteStream } from "node:fs";
-import { copyFile, mkdir, readFile, rename, rm, stat, symlink } from "node:fs/promises";
+import { copyFile, mkdir, readFile, rename, rm, stat, symlink, writeFile } from "node:fs/promises";
 import { dirname, join, relative } from "node:path";
-import { pipeline } from "node:stream/promises";
 import { orAbsent } from "./folder.js";
 
 export const COMMIT = /^[0-9a-f]{40}$/;
+
+interface CachedFile {
+  readonly name: string;
+  readonly hash: string;
+  readonly size: number;
+}
 
 export class RepoCache {
   private readonly root: string;
@@ -31,26 +35,31 @@ export class RepoCache {
 
   async recordRevision(revision: string, commit: string): Promise<void> {
     if (revision === commit || (await this.findSnapshot(revision)) === this.snapshot(commit)) return;
-    await publish(join(this.root, "refs", revision), (path) => pipeline([commit], createWriteStream(path)));
+    await publish(join(this.root, "refs", revision), (path) => writeFile(path, commit));
+  }
+
+  async has(commit: string, file: CachedFile): Promise<boolean> {
+    return (await isWhole(join(this.snapshot(commit), file.name), file)) || isWhole(this.blob(file), file);
   }
 
   /** Makes a snapshot's file exist, calling `download` only if no blob holds its content. */
-  async ensure(
-    commit: string,
-    file: { name: string; hash: string; size: number },
-    download: () => AsyncIterable<Uint8Array>,
-  ): Promise<void> {
-    const isWhole = async (path: string): Promise<boolean> =>
-      (await orAbsent(stat(path)))?.size === file.size;
-    const pointer = join(this.snapshot(commit), file.name);
-    if (await isWhole(pointer)) return;
-    const blob = join(this.root, "blobs", file.hash);
-    if (!(await isWhole(blob))) await publish(blob, (path) => pipeline(download(), createWriteStream(path)));
+  async ensure(commit: string, file: CachedFile, download: (blob: string) => Promise<void>): Promise<void> {
+    const [pointer, blob] = [join(this.snapshot(commit), file.name), this.blob(file)];
+    if (await isWhole(pointer, file)) return;
+    if (!(await isWhole(blob, file))) await download(blob);
     // Some file systems have no links.
     await publish(pointer, (path) =>
       symlink(relative(dirname(pointer), blob), path).catch(() => copyFile(blob, path)),
     );
   }
+
+  private blob({ hash }: CachedFile): string {
+    return join(this.root, "blobs", hash);
+  }
+}
+
+async function isWhole(path: string, { size }: CachedFile): Promise<boolean> {
+  return (await orAbsent(stat(path)))?.size === size;
 }
 
 /** Writes under a private name and renames, since other processes share the cache. */

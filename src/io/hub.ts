@@ -1,187 +1,129 @@
-// A Hub repository as a Folder: pinned to one commit, and downloaded a file at a time as files are asked for.
-import { createHash } from "node:crypto";
-import { basename } from "node:path";
-import { downloadFile, HubApiError, type ListFileEntry, listFiles, modelInfo } from "@huggingface/hub";
-import {
-  asShardsmithError,
-  interrupted,
-  messageOf,
-  present,
-  ShardsmithError,
-  systemCode,
-} from "../base/errors.js";
-import type { Supervision } from "../base/progress.js";
+// A Hub repository as a Folder, pinned to one commit. A file is downloaded when it is asked for, or read by ranges.
+import { basename, join } from "node:path";
+import { type ListFileEntry, listFiles, modelInfo } from "@huggingface/hub";
+import { limiter } from "../base/collections.js";
+import { messageOf, present, ShardsmithError } from "../base/errors.js";
+import { isCount } from "../base/values.js";
+import { BlockCache, type FetchRange } from "./blocks.js";
+import { type LocalFile, localFile } from "./files.js";
 import { DiskFolder, type Entry, Folder, staysInside } from "./folder.js";
 import { COMMIT, RepoCache } from "./hub-cache.js";
-import { type HubSettings, hubSettings } from "./hub-settings.js";
+import { HubClient } from "./hub-client.js";
+import { downloadBlob } from "./hub-download.js";
+import { Unreachable } from "./hub-errors.js";
+import { HubFile } from "./hub-file.js";
+import { hubSettings } from "./hub-settings.js";
+import type { Access } from "./locate.js";
+import { RemoteBytes } from "./remote.js";
 
-interface Remote {
+/** Files that may hold weights. Others go to the cache even when weights do not, unless they are large. */
+const WEIGHTS = /\.(safetensors|bin|pt|pth|ckpt|distcp|onnx|onnx_data|data)$/i;
+const LARGEST_SMALL_FILE = 128 << 20;
+const DOWNLOADS_AT_ONCE = 4;
+const ATTEMPTS_WITH_A_COPY = 3;
+
+interface Repository {
   readonly repo: string;
-  readonly label: string;
-  readonly settings: HubSettings;
-  readonly supervision: Supervision;
+  readonly client: HubClient;
   readonly cache: RepoCache;
+  readonly access: Access;
 }
 
 export async function openHubFolder(
   repo: string,
   revision: string,
-  supervision: Supervision,
+  access: Access,
   notices: string[],
 ): Promise<Folder> {
   const label = revision === "main" ? repo : `${repo}@${revision}`;
   if (!staysInside(revision)) throw new ShardsmithError("bad-option", `${revision} is not a revision.`);
   const settings = await hubSettings();
-  const remote = { repo, label, settings, supervision, cache: new RepoCache(settings.cache, repo) };
-  const snapshot = await remote.cache.findSnapshot(revision);
+  const cache = new RepoCache(settings.cache, repo);
+  const snapshot = await cache.findSnapshot(revision);
+  const copy = snapshot && new DiskFolder(label, snapshot, basename(snapshot));
 
   if (settings.offline) {
-    if (snapshot) return new DiskFolder(label, snapshot, basename(snapshot));
+    if (copy) return copy;
     throw new ShardsmithError(
       "not-found",
       `${label} is not a folder or a file, and is not in the Hub cache. Unset HF_HUB_OFFLINE to download it.`,
     );
   }
+  const client = new HubClient(label, settings, access.signal);
+  // A snapshot that `inspect` or `--stream` left holds no weights, and is no reason to give up early.
+  const holdsWeights = copy && (await copy.list()).some(({ name }) => WEIGHTS.test(name));
   try {
-    const { commit, files } = await listRepository(remote, revision);
-    await remote.cache.recordRevision(revision, commit);
-    return new HubFolder(remote, commit, files);
-  } catch (error) {
-    const unreachable = !(error instanceof HubApiError) || error.statusCode >= 500;
-    if (!snapshot || !unreachable || supervision.signal?.aborted) throw explain(error, remote);
-    notices.push(
-      `The Hub could not be asked about ${label} (${causeOf(error)}), so the cached copy is used.`,
+    const { commit, files } = await listRepository(
+      client,
+      repo,
+      revision,
+      holdsWeights ? ATTEMPTS_WITH_A_COPY : undefined,
     );
-    return new DiskFolder(label, snapshot, basename(snapshot));
+    await cache.recordRevision(revision, commit);
+    return new HubFolder({ repo, client, cache, access }, commit, files);
+  } catch (error) {
+    if (!copy || !(error instanceof Unreachable)) throw error;
+    notices.push(`The Hub could not be asked about ${label} (${error.reason}), so the cached copy is used.`);
+    return copy;
   }
 }
 
 async function listRepository(
-  remote: Remote,
+  client: HubClient,
+  name: string,
   revision: string,
-): Promise<{ commit: string; files: ListFileEntry[] }> {
-  const { client, end } = connect(remote);
+  attempts: number | undefined,
+): Promise<{ commit: string; files: Map<string, ListFileEntry> }> {
+  const api = { hubUrl: client.settings.endpoint, fetch: client.jsonFetcher(attempts) };
   try {
-    const { sha } = await modelInfo({ ...client, name: remote.repo, revision, additionalFields: ["sha"] });
+    const { sha } = await modelInfo({ ...api, name, revision, additionalFields: ["sha"] });
     if (!COMMIT.test(sha)) throw new Error("its answer names no commit");
-    const files: ListFileEntry[] = [];
-    for await (const entry of listFiles({ ...client, repo: client.repo, revision: sha, recursive: true })) {
-      if (entry.type === "file" && staysInside(entry.path)) files.push(entry);
+    const files = new Map<string, ListFileEntry>();
+    const repo = { type: "model", name } as const;
+    for await (const entry of listFiles({ ...api, repo, revision: sha, recursive: true })) {
+      if (entry.type === "file" && staysInside(entry.path) && isCount(entry.size))
+        files.set(entry.path, entry);
     }
     return { commit: sha, files };
-  } finally {
-    end();
+  } catch (error) {
+    if (error instanceof ShardsmithError) throw error;
+    throw new Unreachable(client.label, client.settings.endpoint, messageOf(error));
   }
 }
 
 class HubFolder extends Folder {
+  private readonly blocks = new BlockCache();
+  private readonly inTurn = limiter(DOWNLOADS_AT_ONCE);
+
   constructor(
-    private readonly remote: Remote,
+    private readonly repository: Repository,
     override readonly commit: string,
-    private readonly listing: readonly ListFileEntry[],
+    private readonly listing: ReadonlyMap<string, ListFileEntry>,
   ) {
-    super(remote.label, remote.cache.snapshot(commit), commit);
+    super(repository.client.label, repository.cache.snapshot(commit), commit);
   }
 
   protected readEntries(folder: string): Promise<Entry[]> {
     const prefix = folder === "" ? "" : `${folder}/`;
     const entries = new Map<string, Entry>();
-    for (const { path, size } of this.listing.filter((file) => file.path.startsWith(prefix))) {
+    for (const { path, size } of this.listing.values()) {
+      if (!path.startsWith(prefix)) continue;
       const name = prefix + path.slice(prefix.length).split("/")[0];
       entries.set(name, { name, size, isFolder: name !== path });
     }
     return Promise.resolve([...entries.values()]);
   }
 
-  protected async fetch(name: string): Promise<void> {
-    const entry = present(this.listing.find((file) => file.path === name));
-    const hash = entry.lfs?.oid ?? entry.oid ?? "";
-    try {
-      if (!/^\w+$/.test(hash)) throw new Error(`it lists ${name} without a hash`);
-      await this.remote.cache.ensure(this.commit, { name, hash, size: entry.size }, () =>
-        this.download(entry),
-      );
-    } catch (error) {
-      throw explain(error, this.remote);
+  protected async open(name: string): Promise<LocalFile> {
+    const { repo, client, cache, access } = this.repository;
+    const file = new HubFile(client, repo, this.commit, present(this.listing.get(name)));
+    const [path, { size }] = [join(this.path, name), file];
+    const staysRemote = access.stream && (WEIGHTS.test(name) || size > LARGEST_SMALL_FILE);
+    if (staysRemote && !(await cache.has(this.commit, file))) {
+      const fetch: FetchRange = (offset, length, stop) => file.range(offset, length, stop);
+      return { name, path: file.subject, size, remote: new RemoteBytes(size, fetch, this.blocks) };
     }
+    await cache.ensure(this.commit, file, (blob) => this.inTurn(() => downloadBlob(file, blob, access)));
+    return localFile(path, name);
   }
-
-  /** Yields a file's bytes, and throws at the end unless they are the ones listed. */
-  private async *download({ path, size, lfs, xetHash }: ListFileEntry): AsyncGenerator<Uint8Array> {
-    if (size === 0) return;
-    const { client, keepAlive, end } = connect(this.remote);
-    try {
-      const { repo, settings } = this.remote;
-      // Plain HTTP needs nothing that the listing lacks. That saves a request, which some mirrors answer badly.
-      const url = `${settings.endpoint}/${repo}/resolve/${this.commit}/${path.split("/").map(encodeURIComponent).join("/")}`;
-      const downloadInfo = settings.xet && xetHash ? undefined : { url, size, etag: "" };
-      const blob = await downloadFile({ ...client, path, revision: this.commit, downloadInfo });
-      if (!blob) throw new Error(`it lists ${path} but does not serve it`);
-      const sha256 = createHash("sha256");
-      let bytesDone = 0;
-      for await (const bytes of blob.stream()) {
-        keepAlive();
-        sha256.update(bytes);
-        bytesDone += bytes.length;
-        this.remote.supervision.onProgress?.({ phase: "download", item: path, bytesDone, bytesTotal: size });
-        yield bytes;
-      }
-      if (bytesDone !== size) throw new Error(`${path} arrived with ${bytesDone} of ${size} bytes`);
-      if (lfs && sha256.digest("hex") !== lfs.oid) throw new Error(`${path} arrived with the wrong SHA-256`);
-    } finally {
-      end();
-    }
-  }
-}
-
-interface Connection {
-  readonly client: { repo: { type: "model"; name: string }; hubUrl: string; fetch: typeof fetch };
-  keepAlive(): void;
-  end(): void;
-}
-
-/** The client's parameters for one exchange, which ends when the caller aborts or the Hub falls silent. */
-function connect({ repo, settings, supervision }: Remote): Connection {
-  const silence = new AbortController();
-  const timer = setTimeout(() => silence.abort(new Error("no answer in time")), settings.timeoutMs);
-  const signal = AbortSignal.any(
-    supervision.signal ? [silence.signal, supervision.signal] : [silence.signal],
-  );
-  // The token is added here, not by the client: so it goes to the Hub's own host alone, in any form it has.
-  const request: typeof fetch = (url, init) => {
-    const headers = new Headers(init?.headers);
-    const toHub =
-      new URL(url instanceof Request ? url.url : url).origin === new URL(settings.endpoint).origin;
-    if (settings.token && toHub) headers.set("Authorization", `Bearer ${settings.token}`);
-    timer.refresh();
-    return fetch(url, { ...init, headers, signal });
-  };
-  return {
-    client: { repo: { type: "model", name: repo }, hubUrl: settings.endpoint, fetch: request },
-    keepAlive: () => timer.refresh(),
-    end: () => clearTimeout(timer),
-  };
-}
-
-function causeOf(error: unknown): string {
-  return messageOf(error instanceof Error && error.cause ? error.cause : error);
-}
-
-function explain(error: unknown, { label, settings, supervision }: Remote): ShardsmithError {
-  if (supervision.signal?.aborted) return interrupted();
-  if (error instanceof ShardsmithError || systemCode(error)) return asShardsmithError(error);
-  const status = error instanceof HubApiError ? error.statusCode : undefined;
-  if (status === 401 || status === 403 || status === 404) {
-    const access = settings.token ? "check that your token has access to it" : "set HF_TOKEN";
-    return new ShardsmithError(
-      status === 404 ? "not-found" : "hub",
-      `${label} is not a folder or a file here, and the Hub does not serve it (HTTP ${status}). ` +
-        `Check the name and revision. If it is private or gated, ${access}.`,
-    );
-  }
-  return new ShardsmithError(
-    "hub",
-    `${label} is not a folder or a file here, and fetching it from ${settings.endpoint} failed: ` +
-      `${causeOf(error)}. Check the path or the connection, and try again.`,
-  );
 }

@@ -10,6 +10,11 @@ export interface Location {
   readonly file?: string;
 }
 
+export interface Access extends Supervision {
+  /** Reads a Hub repository's weights by ranges, and keeps no copy of them. */
+  readonly stream?: boolean | undefined;
+}
+
 const HUB_ID = /^(\w[\w.-]*\/\w[\w.-]*)(?:@(\S+))?$/;
 
 /** After a link, `..` leads above its target, which only the file system knows. */
@@ -17,7 +22,7 @@ const absolute = async (path: string): Promise<string> =>
   path.split("/").includes("..") ? realpath(path) : resolve(path);
 
 /** Resolves what a user typed: a folder, a file, or else a Hub id. */
-export async function locate(source: string, supervision: Supervision, notices: string[]): Promise<Location> {
+export async function locate(source: string, access: Access, notices: string[]): Promise<Location> {
   const stats = await orAbsent(stat(source));
   if (stats?.isDirectory()) return { folder: new DiskFolder(source, await absolute(source)) };
   if (stats)
@@ -34,5 +39,5 @@ export async function locate(source: string, supervision: Supervision, notices: 
     );
   }
   const { openHubFolder } = await import("./hub.js"); // Local jobs do not pay for loading the client.
-  return { folder: await openHubFolder(repo, revision, supervision, notices) };
+  return { folder: await openHubFolder(repo, revision, access, notices) };
 }

@@ -18,7 +18,9 @@ export const NUMBER_READERS: Partial<Record<DType, (bytes: Buffer, at: number) =
   bool: (bytes, at) => bytes.readUInt8(at),
 };
 
+/** Nothing can wait for the network here, so a remote file gives only what `holdNumbers` has fetched. */
 export function readNow(file: LocalFile, offset: number, length: number): Buffer {
+  if (file.remote) return present(file.remote.readHeld(offset, length));
   const [descriptor, bytes] = [openSync(file.path, "r"), Buffer.alloc(length)];
   try {
     if (readSync(descriptor, bytes, 0, length, offset) === length) return bytes;

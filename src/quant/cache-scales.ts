@@ -5,6 +5,7 @@ import { present, refuseIfAny } from "../base/errors.js";
 import { readNumberNow } from "../io/numbers.js";
 import type { StoredTensor } from "../layout/storage.js";
 import type { Quantization } from "./module.js";
+import { holdNumbers } from "./numbers.js";
 
 /** One for the layer, or one for each head. */
 export function valuesOf({ dtype, shape, chunks }: StoredTensor): number[] {
@@ -14,7 +15,8 @@ export function valuesOf({ dtype, shape, chunks }: StoredTensor): number[] {
     : [];
 }
 
-export function checkCacheScales({ cacheScales }: Quantization, layers: number): void {
+export async function checkCacheScales({ cacheScales }: Quantization, layers: number): Promise<void> {
+  await holdNumbers([...cacheScales.values()].flatMap(({ key, value }) => [key, value]));
   const problems = [...cacheScales].flatMap(([layer, { key, value }]) =>
     [...new Set([key, value])].flatMap((tensor) => {
       const [subject, values] = [`${tensor.chunks[0]?.file.name}: ${tensor.name}`, valuesOf(tensor)];

@@ -102,9 +102,13 @@ function match(
 
 const squeezed = (shape: readonly number[]): number[] => shape.filter((size) => size !== 1);
 
+/** Folding reads the values of such a tensor, and of no other. */
+export function mayStateSize({ dtype, shape }: StoredTensor): boolean {
+  return product(shape) === 2 && (dtype === "int64" || dtype === "int32");
+}
+
 function statedSize(size: StoredTensor | undefined): [number, number] | undefined {
-  if (!size || product(size.shape) !== 2 || (size.dtype !== "int64" && size.dtype !== "int32"))
-    return undefined;
+  if (!size || !mayStateSize(size)) return undefined;
   const { file, offset } = present(size.chunks[0]);
   const read = (index: number): number =>
     readNumberNow(file, offset + byteSize(size.dtype, index), size.dtype);

@@ -7,6 +7,7 @@ import { type Conversion, runConversion } from "../convert/convert.js";
 import { isWithin } from "../convert/destination.js";
 import { computeThreadsOf } from "../convert/options.js";
 import { openSource } from "../convert/source.js";
+import { isStreamed } from "../convert/streaming.js";
 import { formatNamed } from "../formats/index.js";
 import { withSession } from "../runtime/device.js";
 import type { ConvertResult } from "./convert.js";
@@ -35,10 +36,13 @@ export async function convertVerified(
       let found: Verification | undefined;
       conversion = await runConversion(source, destination, options, (checkpoint) => {
         checkpoint.adapter(); // A source that cannot be run is refused before anything is written.
+        const lacksFiles = checkpoint.openGraph && isStreamed(checkpoint);
+        if (lacksFiles)
+          notices.push("ONNX Runtime needs files on disk, so the source's own graph is not run.");
         return async (folder) => {
           const written = await openSource(folder, { mapping, signal }, []);
           const sides = [
-            { path: source, checkpoint },
+            { path: source, checkpoint: lacksFiles ? { ...checkpoint, openGraph: undefined } : checkpoint },
             {
               path: destination,
               checkpoint: written.checkpoint,

@@ -1,12 +1,11 @@
 // torch.distributed.checkpoint: a pickled index, `.metadata`, over data files of torch.save zips laid end to end.
-import { readFile } from "node:fs/promises";
 import { posix } from "node:path";
 import { append, groupBy, mapConcurrently, unique } from "../../base/collections.js";
 import { dtypeNamed } from "../../base/dtype.js";
 import { damaged, refuseIfAny, type ShardsmithError } from "../../base/errors.js";
 import { formatShape } from "../../base/text.js";
 import { isCount, isCountList, sameValue } from "../../base/values.js";
-import { slice, withBytes } from "../../io/files.js";
+import { readBytes, slice, withBytes } from "../../io/files.js";
 import type { Folder } from "../../io/folder.js";
 import type { Chunk, StoredTensor, TensorHeader } from "../../layout/storage.js";
 import { unpickle } from "../pickle/read.js";
@@ -31,7 +30,7 @@ export interface DcpIndex {
 
 export async function readDcpIndex(folder: Folder, directory: string): Promise<DcpIndex> {
   const file = await folder.file(posix.join(directory, ".metadata"));
-  const metadata = fieldsOf(unpickle(await readFile(file.path), file.name).value);
+  const metadata = fieldsOf(unpickle(await readBytes(file), file.name).value);
   const malformed = (what: string): ShardsmithError => damaged(file.name, `has no valid entry for ${what}`);
 
   const items = new Map<string, Item>();

@@ -8,6 +8,8 @@ import { candidates, wholeModelSite } from "../../mapping/slots.js";
 import { refuseUnmodelled } from "../../mapping/unmodelled.js";
 import { LogicalModel } from "../../model/roles.js";
 import type { ModelSpec } from "../../model/spec.js";
+import { mayStateSize } from "../../quant/fold.js";
+import { holdNumbers } from "../../quant/numbers.js";
 import { logicalAdapter } from "../../runtime/adapter.js";
 import { CONFIG_FILE, isAsset, MANIFEST_FILE } from "../assets.js";
 import { type Checkpoint, matrixOf, type ReadRequest } from "../format.js";
@@ -44,6 +46,7 @@ export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint>
     stored.map(({ name }) => name),
   );
   const declared = config === settled.config ? stated : readSpec(family.config, config).spec;
+  await holdNumbers(stored.filter(mayStateSize));
   const { tensors, quantization } = unpack(stored, await conventionsOf(quantizationFiles), isDropped);
   const rules = rulesAsStored(family, tensors);
   const tieKey = keysOf(family.config, "tied")[0] ?? "";

@@ -8,7 +8,7 @@ import { isConfig } from "../../base/values.js";
 import { fieldsOf } from "../../containers/pickle/values.js";
 import { readSafetensors } from "../../containers/safetensors.js";
 import { readTorchArchive } from "../../containers/torch/read.js";
-import { type ByteSource, readText, withBytes } from "../../io/files.js";
+import { type ByteSource, HEADERS_AT_ONCE, readText, withBytes } from "../../io/files.js";
 import { type Folder, staysInside } from "../../io/folder.js";
 import type { Location } from "../../io/locate.js";
 import type { StoredTensor } from "../../layout/storage.js";
@@ -107,7 +107,7 @@ export async function readWeightFiles(folder: Folder, start: string): Promise<We
   const contents = await mapConcurrently(
     shards,
     async (name) => withBytes(await folder.file(name), readStateDict),
-    4,
+    HEADERS_AT_ONCE,
   );
   const tensors = contents.flatMap((content) => content.tensors);
   refuseIfAny(

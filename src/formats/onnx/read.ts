@@ -1,8 +1,8 @@
 // Opens a folder that `--to onnx` wrote. Its initializers are a checkpoint like any other.
 
-import { readFile } from "node:fs/promises";
 import { damaged, ShardsmithError } from "../../base/errors.js";
 import { decodeModel, externalTensors } from "../../containers/onnx/proto.js";
+import { readBytes } from "../../io/files.js";
 import { UNSHARDED } from "../../layout/grid.js";
 import { keysOf, originOf, requireSpec } from "../../mapping/config.js";
 import { builtInMapping } from "../../mapping/load.js";
@@ -24,7 +24,7 @@ const MOST_GRAPH_BYTES = 64 << 20;
 export async function openOnnx(request: ReadRequest): Promise<Checkpoint> {
   const { folder, file: name = MODEL_FILE } = request.location;
   const file = await folder.file(name);
-  const graph = file.size > MOST_GRAPH_BYTES ? undefined : decodeModel(await readFile(file.path), name);
+  const graph = file.size > MOST_GRAPH_BYTES ? undefined : decodeModel(await readBytes(file), name);
   if (graph && !graph.graph) throw damaged(name, "holds no graph");
   if (graph?.producerName !== PRODUCER) {
     throw new ShardsmithError(

@@ -1,7 +1,6 @@
 // From the assets to a draft: chooses the vocabulary's files and reads them.
-import { readFile } from "node:fs/promises";
 import { damaged, ShardsmithError } from "../../base/errors.js";
-import { type LocalFile, readText } from "../../io/files.js";
+import { type LocalFile, readBytes, readText } from "../../io/files.js";
 import { type Assets, isOnDisk } from "../assets.js";
 import { parseMerges, parseRankLines, parseRankList, parseVocabulary } from "./byte-level.js";
 import {
@@ -74,5 +73,5 @@ async function readSingle({ file, kind }: Ingredient, context: Context): Promise
   if (kind === "rank-list") return rankListDraft(parseRankList(await readText(file), file.name), context);
   if (kind === undefined) throw damaged(file.name, "is neither a SentencePiece model nor a tiktoken file");
   const { parseSentencePiece } = await import("../../containers/sentencepiece.js"); // Only this needs protobuf.
-  return sentencePieceDraft(parseSentencePiece(await readFile(file.path), file.name), file.name, context);
+  return sentencePieceDraft(parseSentencePiece(await readBytes(file), file.name), file.name, context);
 }

@@ -74,3 +74,4 @@ export const algorithms = (groupSize: number): [name: string, convention: Conven
 
 export const cacheScaleName = (localLayer: number, of: "kv" | "k" | "v"): string =>
   `transformer.layers.${localLayer}.attention.${of}_cache_scaling_factor`;
+export const isCacheScale = (name: string): boolean => name.endsWith("_cache_scaling_factor");

@@ -2,7 +2,7 @@
 import { mapConcurrently, range } from "../../base/collections.js";
 import { refuseIfAny } from "../../base/errors.js";
 import { readSafetensors } from "../../containers/safetensors.js";
-import { withBytes } from "../../io/files.js";
+import { HEADERS_AT_ONCE, withBytes } from "../../io/files.js";
 import type { Folder } from "../../io/folder.js";
 import type { Location } from "../../io/locate.js";
 import type { Layout } from "../../layout/grid.js";
@@ -38,5 +38,9 @@ export async function readRanks(folder: Folder, { tp, pp }: Layout): Promise<Sto
         .map((name) => `${name} is not of this layout. Move it away.`),
     ],
   );
-  return mapConcurrently(names, async (name) => withBytes(await folder.file(name), readSafetensors), 4);
+  return mapConcurrently(
+    names,
+    async (name) => withBytes(await folder.file(name), readSafetensors),
+    HEADERS_AT_ONCE,
+  );
 }

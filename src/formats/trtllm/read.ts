@@ -5,6 +5,7 @@ import type { StoredTensor } from "../../layout/storage.js";
 import { originOf, requireSpec } from "../../mapping/config.js";
 import { LogicalModel, type LogicalTensor } from "../../model/roles.js";
 import type { ModelSpec } from "../../model/spec.js";
+import { holdNumbers } from "../../quant/numbers.js";
 import {
   ASSET_FOLDER,
   type Assets,
@@ -20,6 +21,7 @@ import { readKeptNorms } from "../kept-norms.js";
 import { Ledger } from "../ledger.js";
 import { TensorRtLlmAdapter } from "./adapter.js";
 import { readOwnConfig, routersOf, shardingOf } from "./config.js";
+import { isCacheScale } from "./conventions.js";
 import { deviationsOf, fixedEpsilon, windowNotices } from "./deviations.js";
 import { RANK_FILE, rankFile, readRanks } from "./files.js";
 import { schemeOf, unpackRanks } from "./quant-read.js";
@@ -50,6 +52,7 @@ export async function openTensorRtLlm(request: ReadRequest): Promise<Checkpoint>
   );
   const scheme = schemeOf(config, notices);
   const stored = await readRanks(folder, sharding.layout);
+  await holdNumbers(stored.flat().filter(({ name }) => isCacheScale(name)));
   const { ranks, quantization } = unpackRanks(stored, sharding, scheme, request.isDropped);
 
   const assets = await gatherAssets(request);
