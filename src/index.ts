@@ -7,5 +7,5 @@ export { type Tensor, tensors } from "./convert/tensors.js";
 export { type ConvertResult, convert } from "./verify/convert.js";
 export { type Generation, generate } from "./verify/generate.js";
 export type { ConvertOptions, GenerateOptions, VerifyOptions } from "./verify/options.js";
-export type { Verification } from "./verify/result.js";
+export type { LoneVerification, Verification } from "./verify/result.js";
 export { verify } from "./verify/verify.js";

@@ -218,7 +218,7 @@ describe("status 2", () => {
   test.each([
     [[LLAMA, MIXTRAL], "incomparable", "sparse is no layer in A and every layer in B"],
     [[LLAMA, fixture("hf/mistral")], "incomparable", "mlp_width is 40 in A and 56 in B"],
-    [[LLAMA], "bad-option", "nothing to compare with"],
+    [[LLAMA, "--prompt", "a"], "bad-option", "--prompt is for a comparison"],
     [[LLAMA, LLAMA, "--report", "r.txt"], "bad-option", ".xml"],
     [[LLAMA, LLAMA, "--tolerance", "-1"], "bad-option", "--tolerance"],
     [[LLAMA, LLAMA, "--prompt", "a", "--data", "b"], "bad-option", "Pass one"],

@@ -1,6 +1,14 @@
 export interface Progress {
   /** More phases may be added. */
-  readonly phase: "download" | "convert" | "compare" | "run" | "calibrate" | "measure" | "quantize";
+  readonly phase:
+    | "download"
+    | "convert"
+    | "compare"
+    | "run"
+    | "calibrate"
+    | "measure"
+    | "quantize"
+    | "checksum";
   /** What is being worked on, where the phase has several parts. */
   readonly item?: string;
   readonly bytesDone: number;

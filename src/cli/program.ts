@@ -50,7 +50,7 @@ function define(choose: (job: Job) => void): Command {
   );
   command(
     "verify <A> [B]",
-    "compare two checkpoints by running them, or one with recorded logits",
+    "check that A is intact, or compare it with B or with recorded logits by running it",
     verifyFlags(),
   ).action((a: string, b: string | undefined, { json, ...options }: Flags<VerifyOptions>) =>
     choose(async (supervision) => {

@@ -3,7 +3,7 @@
 import { groupBy, sum } from "../base/collections.js";
 import { abridge, formatBytes, formatShape, plural, shellWords } from "../base/text.js";
 import type { FamilyListing } from "../convert/inspect.js";
-import type { ConvertResult, Inspection, Verification } from "../index.js";
+import type { ConvertResult, Inspection, LoneVerification, Verification } from "../index.js";
 import { checksOf, layerTable, verdictOf } from "../verify/checks.js";
 import { formatFigure, formatShare } from "../verify/figures.js";
 import { describeModel } from "./model-report.js";
@@ -104,12 +104,16 @@ function nextSteps({ flagsFile, engine, advice, dryRun }: ConvertResult): string
   ];
 }
 
-export function describeVerification(result: Verification): string[] {
+const isOpened = (side: LoneVerification["a"]): side is Verification["a"] => side.format !== undefined;
+
+export function describeVerification(result: LoneVerification): string[] {
   const { a, b, device } = result;
   return [
-    `A: ${a.path}, ${describeSide(a)}`,
+    `A: ${a.path}${isOpened(a) ? `, ${describeSide(a)}` : ""}`,
     ...(b ? [`B: ${b.path}, ${describeSide(b)}`] : []),
-    `${a.family ?? "Model"}, ${plural(a.parameters, "parameter")}, on ${device.kind} (${device.name})`,
+    ...(isOpened(a)
+      ? [`${a.family ?? "Model"}, ${plural(a.parameters, "parameter")}, on ${device.kind} (${device.name})`]
+      : []),
     "",
     ...describeChecks(result, true),
     "",
@@ -117,9 +121,11 @@ export function describeVerification(result: Verification): string[] {
   ];
 }
 
-function describeChecks(result: Verification, withLayers: boolean): string[] {
-  return checksOf(result).flatMap(({ name, status, summary, details }) => [
-    `${name.padEnd(11)}${(status === "failed" ? "FAILED" : status).padEnd(10)}${summary}`,
+function describeChecks(result: LoneVerification, withLayers: boolean): string[] {
+  const checks = checksOf(result);
+  const width = Math.max(9, ...checks.map(({ name }) => name.length)) + 2;
+  return checks.flatMap(({ name, status, summary, details }) => [
+    `${name.padEnd(width)}${(status === "failed" ? "FAILED" : status).padEnd(10)}${summary}`,
     ...details.map((detail) => `  ${detail}`),
     ...(withLayers && name === "execution" && result.execution
       ? table(layerTable(result.execution), "  ")

@@ -165,7 +165,9 @@ const MOST_DEFAULT_THREADS = 16;
 /** These mostly wait, each for a range of its own. */
 const STREAMING_THREADS = 8;
 
-export function engineOptionsOf(options: TensorOptions): {
+export function engineOptionsOf(
+  options: Pick<TensorOptions, "threads" | "maxMemory" | "replicas" | "stream">,
+): {
   threads: number;
   bufferBytes: number;
   tolerateDrift: boolean;

@@ -62,7 +62,7 @@ function wholeRecords(text: string, path: string): Entry[] | undefined {
     const value = parsePlainJson(text);
     return Array.isArray(value) && typeof value[0] !== "number"
       ? value.map((record, index) => [record, `${path}, item ${index + 1},`])
-      : [[value, path]];
+      : [[value, `${path}, line ${text.slice(0, text.search(/\S/)).split("\n").length},`]];
   } catch {
     return undefined;
   }

@@ -1,17 +1,19 @@
 // A verification in words, for the terminal and for the report files.
-import { sum } from "../base/collections.js";
-import { abridge, plural } from "../base/text.js";
+import { groupBy, sum } from "../base/collections.js";
+import { abridge, formatBytes, plural } from "../base/text.js";
 import { describeFigures, formatFigure, formatShare } from "./figures.js";
 import type {
+  CompletenessCheck,
   ConfigCheck,
   Divergence,
   ExecutionCheck,
   ExpertLoad,
   Figures,
   GraphCheck,
+  LoneVerification,
+  ManifestCheck,
   ReferenceCheck,
   StepCheck,
-  Verification,
   WeightCheck,
 } from "./result.js";
 
@@ -26,6 +28,8 @@ export interface Check {
 const MOST_DETAILS = 8;
 
 export function checksOf({
+  manifest,
+  completeness,
   config,
   weights,
   execution,
@@ -33,23 +37,26 @@ export function checksOf({
   reference,
   experts,
   b,
-}: Verification): Check[] {
-  const skipped: Check | null = b && {
-    name: "execution",
-    status: "skipped",
-    summary: "left out by --no-run",
-    details: [],
-  };
+}: LoneVerification): Check[] {
+  if (completeness) {
+    return [
+      manifest ? ofManifest(manifest) : skipped("manifest", "there is none"),
+      ofCompleteness(completeness),
+      weights ? ofOwnWeights(weights) : skipped("weights", "the checkpoint does not open"),
+    ];
+  }
   const checks = [
     config && ofConfig(config),
     weights && ofWeights(weights),
-    execution ? ofExecution(execution) : skipped,
+    execution ? ofExecution(execution) : b && skipped("execution", "left out by --no-run"),
     graph && ofGraph(graph),
     reference && ofReference(reference),
     experts && ofExperts(experts),
   ];
   return checks.filter((check) => check !== null);
 }
+
+const skipped = (name: string, summary: string): Check => ({ name, status: "skipped", summary, details: [] });
 
 function judged(name: string, ok: boolean, summary: string, details: readonly string[]): Check {
   const rest = details.length - MOST_DETAILS;
@@ -59,6 +66,43 @@ function judged(name: string, ok: boolean, summary: string, details: readonly st
     summary,
     details: [...details.slice(0, MOST_DETAILS), ...(rest > 0 ? [`And ${rest} more.`] : [])],
   };
+}
+
+function ofManifest({ ok, files, bytes, differences, unlisted }: ManifestCheck): Check {
+  const counts = [...groupBy(differences, ({ kind }) => kind)].map(([kind, all]) => `${all.length} ${kind}`);
+  const summary = `${plural(files, "file")}, ${formatBytes(bytes)}: ${ok ? "all as written" : counts.join(", ")}`;
+  const check = judged(
+    "manifest",
+    ok,
+    summary,
+    differences.map(({ detail }) => detail),
+  );
+  const notes = unlisted.length > 0 ? [`Note: it does not list ${abridge(unlisted, MOST_DETAILS)}.`] : [];
+  return { ...check, details: [...check.details, ...notes] };
+}
+
+function ofCompleteness({ ok, members, problems }: CompletenessCheck): Check {
+  const crcs = `${plural(members, "zip member")}: ${ok ? "all match their CRC-32" : `${problems.length} damaged`}`;
+  const summary =
+    members > 0
+      ? `every tensor is there; ${crcs}`
+      : ok
+        ? "every tensor is there"
+        : "the checkpoint does not open";
+  return judged("completeness", ok, summary, problems);
+}
+
+function ofOwnWeights({ ok, tensors, differences }: WeightCheck): Check {
+  const counts = [...groupBy(differences, ({ cause }) => cause)].map(
+    ([cause, all]) => `${all.length} ${cause === "copies differ" ? "with a copy that differs" : cause}`,
+  );
+  const summary = `${plural(tensors, "tensor")}: ${ok ? "all finite, and no copy at fault" : counts.join(", ")}`;
+  return judged(
+    "weights",
+    ok,
+    summary,
+    differences.map(({ detail }) => detail),
+  );
 }
 
 function ofConfig({ ok, differences }: ConfigCheck): Check {
@@ -169,8 +213,18 @@ export function layerTable({ layers, logits }: ExecutionCheck): string[][] {
   ];
 }
 
-export function verdictOf({ firstDivergence, execution, reference }: Verification): string {
-  if (firstDivergence) return `FAILED. ${describeDivergence(firstDivergence)}`;
+export function verdictOf(result: LoneVerification): string {
+  const { firstDivergence, manifest, completeness, weights, execution, reference } = result;
+  if (firstDivergence) {
+    const files = manifest?.differences.map(({ file }) => file) ?? [];
+    const sentences = [
+      files.length > 0 && `Not as written: ${abridge(files, 3)}.`,
+      completeness?.ok === false && "The checkpoint is incomplete or damaged.",
+      (!completeness || weights?.ok === false) && describeDivergence(firstDivergence),
+    ];
+    return `FAILED. ${sentences.filter(Boolean).join(" ")}`;
+  }
+  if (completeness) return `${manifest ? "As written, complete" : "Complete"} and finite. Nothing was run.`;
   return execution || reference ? "Verified." : "Configs and weights agree. Nothing was run.";
 }
 

@@ -2,7 +2,10 @@
 import { describeFigures, formatFigure } from "./figures.js";
 import type { Divergence, Verification } from "./result.js";
 
-type Checks = Pick<Verification, "config" | "weights" | "execution" | "graph" | "reference">;
+type Checks = Pick<
+  Verification,
+  "manifest" | "completeness" | "config" | "weights" | "execution" | "graph" | "reference"
+>;
 
 const NOTHING = { field: null, tensor: null, op: null, cause: null };
 const BEFORE_LAYERS = /^(embedding|positions)\b/;
@@ -18,7 +21,15 @@ export function firstDivergence(checks: Checks): Divergence | null {
     there.find((finding) => finding[key] !== null)?.[key] ?? null;
   return there[0]
     ? { ...there[0], field: firstOf("field"), tensor: firstOf("tensor"), op: firstOf("op") }
-    : null;
+    : fileFinding(checks);
+}
+
+/** A file has no place in the forward pass, so it speaks last. */
+function fileFinding({ manifest, completeness }: Checks): Divergence | null {
+  const [ofManifest, problems] = [manifest?.differences[0]?.detail, completeness?.problems ?? []];
+  if (ofManifest) return { layer: null, check: "manifest", ...NOTHING, detail: ofManifest };
+  const detail = problems.slice(0, 2).join(" ");
+  return detail ? { layer: null, check: "completeness", ...NOTHING, detail } : null;
 }
 
 function findings({ config, weights, execution, graph, reference }: Checks): Divergence[] {

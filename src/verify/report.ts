@@ -5,13 +5,13 @@ import { asShardsmithError, messageOf, ShardsmithError } from "../base/errors.js
 import { orAbsent } from "../io/folder.js";
 import { type Check, checksOf, layerTable, verdictOf } from "./checks.js";
 import { describeFigures } from "./figures.js";
-import type { Verification } from "./result.js";
+import type { LoneVerification } from "./result.js";
 
 /** A job that fails is reported too, so that an earlier report cannot be taken for its verdict. */
-export async function reporting(
+export async function reporting<Result extends LoneVerification>(
   path: string | undefined,
-  job: () => Promise<Verification>,
-): Promise<Verification> {
+  job: () => Promise<Result>,
+): Promise<Result> {
   if (path === undefined) return job();
   await checkReportPath(path);
   const style = /\.xml$/i.test(path) ? JUNIT : MARKDOWN;
@@ -35,12 +35,12 @@ async function checkReportPath(path: string): Promise<void> {
 }
 
 interface Style {
-  result(result: Verification): string;
+  result(result: LoneVerification): string;
   error(message: string): string;
 }
 
-const titleOf = ({ a, b, reference }: Verification): string =>
-  `${a.path} against ${[b?.path, reference?.path].filter(Boolean).join(" and ")}`;
+const titleOf = ({ a, b, reference }: LoneVerification): string =>
+  [a.path, [b?.path, reference?.path].filter(Boolean).join(" and ")].filter(Boolean).join(" against ");
 
 /** XML cannot hold most control characters, not even as references. */
 function xml(text: string): string {

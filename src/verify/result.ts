@@ -8,6 +8,9 @@ export interface Verification {
   readonly b: Verification["a"] | null;
   /** `cpu` with its instruction set, or `cuda` with the GPU's name. */
   readonly device: { readonly kind: "cpu" | "cuda"; readonly name: string };
+  /** These two are for a checkpoint that is verified alone. */
+  readonly manifest: ManifestCheck | null;
+  readonly completeness: CompletenessCheck | null;
   readonly config: ConfigCheck | null;
   readonly weights: WeightCheck | null;
   readonly execution: ExecutionCheck | null;
@@ -17,6 +20,36 @@ export interface Verification {
   readonly experts: ExpertLoad | null;
   readonly firstDivergence: Divergence | null;
   readonly notices: readonly string[];
+}
+
+/** Of a checkpoint alone. If it no longer opens, only its path is known. */
+export interface LoneVerification extends Omit<Verification, "a"> {
+  readonly a: Partial<CheckpointSummary> & { readonly path: string };
+}
+
+export interface ManifestCheck {
+  readonly ok: boolean;
+  /** Of the shardsmith that wrote the files. */
+  readonly version: string;
+  /** What the manifest lists. */
+  readonly files: number;
+  readonly bytes: number;
+  readonly differences: readonly FileDifference[];
+  /** Only reported. A folder ends in `/`. */
+  readonly unlisted: readonly string[];
+}
+
+export interface FileDifference {
+  readonly file: string;
+  readonly kind: "missing" | "truncated" | "changed";
+  readonly detail: string;
+}
+
+export interface CompletenessCheck {
+  readonly ok: boolean;
+  /** The zip members that were held against their own CRC-32. */
+  readonly members: number;
+  readonly problems: readonly string[];
 }
 
 export interface ConfigCheck {
@@ -36,7 +69,7 @@ export interface ConfigDifference {
 
 export interface WeightCheck {
   readonly ok: boolean;
-  /** Logical tensors: all, those with equal values, and those within the rounding of a cast or of a quantization. */
+  /** Logical tensors: all, those with equal values, and those within the rounding of a cast or of a quantization. Of one model alone, `exact` are those that pass. */
   readonly tensors: number;
   readonly exact: number;
   readonly rounded: number;
@@ -139,7 +172,7 @@ export interface ExpertLoad {
 export interface Divergence {
   /** From 0. Null outside the layers. */
   readonly layer: number | null;
-  readonly check: "config" | "weights" | "execution" | "graph" | "reference";
+  readonly check: "manifest" | "completeness" | "config" | "weights" | "execution" | "graph" | "reference";
   /** Where that layer first differs, as far as each applies. */
   readonly field: string | null;
   readonly tensor: string | null;

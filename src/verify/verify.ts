@@ -9,6 +9,7 @@ import { roundsInputs } from "../formats/format.js";
 import { formatNamed } from "../formats/index.js";
 import type { Adapter } from "../runtime/adapter.js";
 import { withSession } from "../runtime/device.js";
+import { verifyAlone } from "./alone.js";
 import { checkConfig } from "./config.js";
 import { firstDivergence } from "./divergence.js";
 import { checkExecution } from "./execution.js";
@@ -20,23 +21,34 @@ import { pairTensors } from "./pairs.js";
 import { checkReference } from "./reference.js";
 import { readReference } from "./reference-file.js";
 import { reporting } from "./report.js";
-import type { Verification } from "./result.js";
+import type { LoneVerification, Verification } from "./result.js";
 import { openSides, type Side } from "./sides.js";
 import { checkWeights } from "./weight-check.js";
 
 /**
- * Compares the checkpoint `a` with the checkpoint `b`, with `options.reference`, or with both.
+ * Compares the checkpoint `a` with the checkpoint `b`, with `options.reference`, or with both. With neither, it checks
+ * that `a` is as it was written, complete and finite.
  * A difference gives a result whose `ok` is false. A check that cannot be made throws.
  */
-export function verify(a: string, b?: string, options: VerifyOptions = {}): Promise<Verification> {
+export function verify(a: string, b: string, options?: VerifyOptions): Promise<Verification>;
+export function verify(
+  a: string,
+  b: string | undefined,
+  options: VerifyOptions & { readonly reference: string },
+): Promise<Verification>;
+export function verify(a: string, b?: string, options?: VerifyOptions): Promise<LoneVerification>;
+export function verify(a: string, b?: string, options: VerifyOptions = {}): Promise<LoneVerification> {
   return coded(async () => {
     checkOptions(b === undefined ? { A: a } : { A: a, B: b }, options, VERIFY_RULES);
     const notices: string[] = [];
-    const device = options.device ?? (options.run === false ? "cpu" : "auto");
+    const isAlone = b === undefined && options.reference === undefined;
+    const device = options.device ?? (options.run === false || isAlone ? "cpu" : "auto");
     return reporting(options.report, async () => {
       refuseIfAny("bad-option", "The options do not go together:", conflicts(b !== undefined, options));
       return withSession(device, { threads: computeThreadsOf(options) }, notices, async (session) =>
-        compareSides(session, await openSides(a, b, options, notices), options, notices),
+        isAlone
+          ? verifyAlone(session, a, options, notices)
+          : compareSides(session, await openSides(a, b, options, notices), options, notices),
       );
     });
   });
@@ -46,10 +58,12 @@ function conflicts(hasB: boolean, options: VerifyOptions): string[] {
   const given = (...keys: (keyof VerifyOptions)[]): string[] =>
     keys.filter((key) => options[key] !== undefined).map(flagOf);
   const input = given("prompt", "data", "tokens", "seed");
+  if (!hasB && options.reference === undefined) {
+    return [...input, ...given("tolerance", "maxKl", "ep", "calibrated")].map(
+      (flag) => `${flag} is for a comparison. Name a second checkpoint, or pass --reference FILE.`,
+    );
+  }
   return [
-    ...(!hasB && options.reference === undefined
-      ? ["There is nothing to compare with. Name a second checkpoint, or pass --reference FILE."]
-      : []),
     ...(given("prompt", "data").length > 1 ? ["--prompt and --data both give the input. Pass one."] : []),
     ...(hasB ? [] : input.map((flag) => `${flag} chooses the input of two models. A reference has its own.`)),
     ...(options.run === false
@@ -99,6 +113,8 @@ export async function compareSides(
     );
   }
   const checks = {
+    manifest: null,
+    completeness: null,
     config,
     weights: b || !check.ok ? check : null,
     execution: contest

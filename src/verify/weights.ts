@@ -117,7 +117,10 @@ export function compareCopies(session: Session, { weights }: Checkpoint, side: s
   );
 }
 
-const where = ({ stored, file }: TensorExtent): string => `${stored.name} in ${file.name}`;
+export const where = ({ stored, file }: TensorExtent): string => `${stored.name} in ${file.name}`;
+
+export const positionIn = ({ isVector }: LogicalTensor, row: number, col: number): string =>
+  isVector ? `[${row}]` : `[${row}, ${col}]`;
 
 function firstApart(
   tensor: LogicalTensor,
@@ -128,5 +131,5 @@ function firstApart(
   b: string,
 ): string {
   const [x, y] = [firstA, firstB].map((value) => Number(value.toPrecision(9)));
-  return `[${tensor.isVector ? row : `${row}, ${col}`}] is ${x} in ${a} and ${y} in ${b}`;
+  return `${positionIn(tensor, row, col)} is ${x} in ${a} and ${y} in ${b}`;
 }
