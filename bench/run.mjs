@@ -6,6 +6,7 @@ import { join } from "node:path";
 import { benchConvert } from "./convert.mjs";
 import { benchDisk } from "./disk.mjs";
 import { benchExport } from "./export.mjs";
+import { benchHub } from "./hub.mjs";
 import { shardsmith } from "./measure.mjs";
 import { benchQuality } from "./quality.mjs";
 import { benchQuantize } from "./quantize.mjs";
@@ -20,6 +21,7 @@ const SUITES = {
   quality: benchQuality,
   scale: benchScale,
   disk: benchDisk,
+  hub: benchHub,
 };
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SUITES);
 if (!chosen.every((name) => name in SUITES)) {

@@ -9,7 +9,7 @@ import { BlockCache, cutBlocks } from "../src/io/blocks.js";
 import { digest, fixture, fresh, ROOT } from "./support/files.js";
 import { blobsOf, isWeights, MISCHIEF, startHub } from "./support/hub.js";
 import { peftAdapter } from "./support/lora.js";
-import { noisyModel, optionsFor, quantized } from "./support/quantized.js";
+import { editWeights, noisyModel, optionsFor, quantized, UP } from "./support/quantized.js";
 import { converted } from "./support/run.js";
 
 const LLAMA = fixture("hf/llama");
@@ -83,6 +83,19 @@ test.each([
 ] as const)("--stream reads the scales of a source in %s", async (scheme, from, options) => {
   const source = await quantized(noisyModel(), scheme, from);
   await expectStreamed(source, { ...options, verify: true });
+});
+
+test("a g_idx, which the runtime looks at before a run, may be remote", async () => {
+  const source = editWeights(await quantized(noisyModel(), "int4"), (stored) => {
+    const groups = Int32Array.from({ length: 64 }, (_, i) => i >> 4);
+    stored[`${UP}.weight_g_idx`] = { dtype: "I32", shape: [64], data: Buffer.from(groups.buffer) };
+  });
+  const { local, remote } = await expectStreamed(source, {
+    to: "hf",
+    verify: true,
+    ...optionsFor("fp8"),
+  } as ConvertOptions);
+  expect(remote.verification?.execution).toEqual(local.verification?.execution);
 });
 
 test("each byte is fetched about once, even where the target is transposed", async () => {

@@ -1,4 +1,5 @@
 // A Hub repository as a Folder, pinned to one commit. A file is downloaded when it is asked for, or read by ranges.
+import { readdir } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { type ListFileEntry, listFiles, modelInfo } from "@huggingface/hub";
 import { limiter } from "../base/collections.js";
@@ -40,7 +41,12 @@ export async function openHubFolder(
   const settings = await hubSettings();
   const cache = new RepoCache(settings.cache, repo);
   const snapshot = await cache.findSnapshot(revision);
-  const copy = snapshot && new DiskFolder(label, snapshot, basename(snapshot));
+  // `inspect` and `--stream` leave a snapshot without weights, and a message about what it lacks should say so.
+  const holdsWeights =
+    snapshot && (await readdir(snapshot, { recursive: true })).some((name) => WEIGHTS.test(name));
+  const copy =
+    snapshot &&
+    new DiskFolder(holdsWeights ? label : `${label} (cached without weights)`, snapshot, basename(snapshot));
 
   if (settings.offline) {
     if (copy) return copy;
@@ -50,8 +56,6 @@ export async function openHubFolder(
     );
   }
   const client = new HubClient(label, settings, access.signal);
-  // A snapshot that `inspect` or `--stream` left holds no weights, and is no reason to give up early.
-  const holdsWeights = copy && (await copy.list()).some(({ name }) => WEIGHTS.test(name));
   try {
     const { commit, files } = await listRepository(
       client,

@@ -95,6 +95,8 @@ export async function startHub(folders: Record<string, string>) {
     repos,
     home: scratch(),
     token: "",
+    /** Listed for the weights, though nothing here speaks Xet. */
+    xetHash: undefined as string | undefined,
     /** Only URLs that were signed with this are valid. */
     signature: 0,
     /** It sees the API's answers too, under the name "api". */
@@ -164,7 +166,7 @@ export async function startHub(folders: Record<string, string>) {
       const start = Number(url.searchParams.get("cursor"));
       const page = [...files].slice(start, start + PAGE).map(([file, bytes]) => ({
         ...{ type: "file", path: file, size: bytes.length, oid: gitName(bytes) },
-        ...(isWeights(file) && { lfs: { oid: sha256(bytes), size: bytes.length } }),
+        ...(isWeights(file) && { lfs: { oid: sha256(bytes), size: bytes.length }, xetHash: hub.xetHash }),
       }));
       const link = `<${front.origin}${url.pathname}?cursor=${start + PAGE}>; rel="next"`;
       return json(page, start + PAGE < files.size ? { link } : {});
