@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.16)
 project(shardsmith LANGUAGES CXX)
 
 option(SHARDSMITH_WERROR "Treat compiler warnings as errors" OFF)
+option(SHARDSMITH_SANITIZE "Build for the tests, with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -13,6 +14,13 @@ endif()
 add_compile_options(-Wall -Wextra -Wshadow)
 if(SHARDSMITH_WERROR)
   add_compile_options(-Werror)
+endif()
+if(SHARDSMITH_SANITIZE)
+  set(CMAKE_CXX_FLAGS_RELEASE "-O1 -g0")
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  add_compile_options(${sanitizers})
+  add_link_options(${sanitizers})
+  add_compile_definitions(SHARDSMITH_SANITIZE)
 endif()
 add_compile_definitions(_FILE_OFFSET_BITS=64)
 include_directories(${CMAKE_CURRENT_SOURCE_DIR})
@@ -61,13 +69,14 @@ if(CMAKE_JS_VERSION)
   add_library(binding OBJECT addon/files.cc addon/module.cc addon/packed.cc addon/remote.cc
     addon/session.cc addon/transfer.cc)
   target_include_directories(binding SYSTEM PRIVATE ${CMAKE_JS_INC})
-  target_compile_definitions(binding PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS)
+  # With the last, an exception of any type reaches JavaScript as an error, and does not end the process.
+  target_compile_definitions(binding PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_ADDON_API_CPP_EXCEPTIONS_ALL)
   add_addon(shardsmith cuda_device)
   add_addon(shardsmith_shim cuda_shim_device EXCLUDE_FROM_ALL) # For tests: its "GPU" is the CPU shim.
 endif()
 
 # They need no Node, so they can be cross-compiled and run under an emulator.
-foreach(name kernel_test encode_test)
+foreach(name kernel_test encode_test transfer_test)
   add_executable(${name} EXCLUDE_FROM_ALL tests/${name}.cc)
   target_link_libraries(${name} PRIVATE core)
   set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR})

@@ -20,7 +20,7 @@ std::shared_ptr<const Derived> to_derived(const Napi::Object& description, size_
 
 File to_file(Napi::Value description, size_t number, const Kernels& kernels) {
   if (description.IsTypedArray()) {
-    Napi::Uint8Array memory = description.As<Napi::Uint8Array>();
+    Napi::Uint8Array memory = to_array<uint8_t>(description, napi_uint8_array);
     return {"", memory.Data(), memory.ByteLength(), true};
   }
   const Napi::Object file = description.As<Napi::Object>();

@@ -21,7 +21,14 @@ class Handles {
 
   // A handle lasts until the next run, so that its memory is freed with the last step that uses it.
   // One that is kept lasts as long as the session, and a readout until it is taken.
-  void keep(Napi::Value id) { kept_.insert(passing_.extract(to_count(id))); }
+  void keep(Napi::Value id) {
+    const auto found = passing_.find(to_count(id));
+    if (found == passing_.end()) return;
+    // It holds indices, which are never set if its run fails.
+    if (std::holds_alternative<RoutingPtr>(found->second))
+      throw std::invalid_argument("invalid step: a routing is kept");
+    kept_.insert(passing_.extract(found));
+  }
   void forget_passing() { passing_.clear(); }
 
   ReadoutPtr take_readout(Napi::Value id) {

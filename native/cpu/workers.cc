@@ -1,6 +1,7 @@
 #include "cpu/workers.h"
 
 #include <chrono>
+#include <stdexcept>
 #include <system_error>
 #include <utility>
 
@@ -9,6 +10,7 @@
 namespace shardsmith {
 
 Workers::Workers(size_t threads) {
+  if (threads > kMaxThreads) throw std::invalid_argument("invalid job: too many threads");
   try {
     for (size_t worker = 1; worker < threads; ++worker)
       helpers_.emplace_back([this, worker] { serve(worker); });

@@ -40,6 +40,9 @@ add_library(cuda_shim_device STATIC EXCLUDE_FROM_ALL ${host_sources}
   shim/fiber.cc shim/grid.cc shim/heap.cc shim/kernels.cc shim/open.cc shim/runtime.cc)
 target_compile_definitions(cuda_shim_device PRIVATE SHARDSMITH_CUDA_SHIM)
 target_link_libraries(cuda_shim_device PUBLIC core)
+if(SHARDSMITH_SANITIZE)
+  set_source_files_properties(shim/fiber.cc PROPERTIES COMPILE_OPTIONS -fno-sanitize=all)
+endif()
 # The host compiler does not know `#pragma unroll`, or may be unable to obey it.
 set_source_files_properties(shim/kernels.cc tests/shim.cc PROPERTIES
   COMPILE_OPTIONS $<IF:$<CXX_COMPILER_ID:GNU>,-Wno-unknown-pragmas,-Wno-pass-failed>)

@@ -1,9 +1,11 @@
 #include "io/job.h"
 
 #include <stdexcept>
+#include <utility>
 
 #include "io/derived.h"
 #include "io/lattice.h"
+#include "io/runs.h"
 
 namespace shardsmith {
 namespace {
@@ -23,7 +25,7 @@ Wide end_of(const Extent& extent, DType type) {
 
 void validate_extent(const std::vector<File>& files, const Extent& extent, DType type) {
   require(extent.box.rows > 0 && extent.box.cols > 0, "an extent is empty");
-  require(type != DType::Byte || extent.col_stride == 1, "bytes are transposed");
+  require(type != DType::Byte || (extent.col_stride == 1 && !is_transposed(extent)), "bytes are transposed");
   require(extent.file < files.size(), "an extent names no file");
   require(end_of(extent, type) <= files[extent.file].size, "an extent leaves its file");
   if (const auto& derived = files[extent.file].derived) {
@@ -46,10 +48,42 @@ void validate_target(const Job& job, const Extent& target, DType type) {
   require(job.files[target.file].writable, "a target is not writable");
 }
 
-void require_tiled(const Box& box, Wide covered) {
+void require_matrix(const Box& box) {
   const Wide area = Wide{box.rows} * box.cols;
   require(area > 0 && area < Wide{1} << 53, "a matrix is empty or too large");
-  require(covered == area, "the sources do not tile a matrix");
+}
+
+// Areas that add up are not enough: an overlap could make up for a hole, whose memory would be written out
+// unset. Count a box's top left and bottom right corners as +1 and the other two as -1. Boxes tile another
+// exactly when their corners add up to its own.
+void require_tiled(const Box& box, const std::vector<Box>& pieces) {
+  std::vector<std::pair<uint64_t, uint64_t>> plus, minus;
+  const auto add = [](const Box& part, auto& falling, auto& rising) {
+    const uint64_t bottom = part.row + part.rows, right = part.col + part.cols;
+    falling.insert(falling.end(), {{part.row, part.col}, {bottom, right}});
+    rising.insert(rising.end(), {{part.row, right}, {bottom, part.col}});
+  };
+  add(box, minus, plus);
+  for (const Box& piece : pieces) add(piece.intersect(box), plus, minus);
+  std::sort(plus.begin(), plus.end());
+  std::sort(minus.begin(), minus.end());
+  require(plus == minus, "the sources do not tile a matrix");
+}
+
+// The rows of one strand that a box of a woven task holds, as the strand counts them.
+Box in_strand(const Box& box, uint64_t strand, uint64_t strands) {
+  const auto above = [&](uint64_t row) { return (row + strands - 1 - strand) / strands; };
+  return {above(box.row), box.col, above(box.row + box.rows) - above(box.row), box.cols};
+}
+
+void require_strand_tiled(const Job& job, const Task& task, uint64_t strand) {
+  std::vector<Box> pieces;
+  for (size_t i = task.first_source; i < task.first_replica; ++i) {
+    const Extent& source = job.extents[i];
+    if (source.strand < 0) pieces.push_back(in_strand(source.box, strand, task.strands));
+    if (source.strand == static_cast<int>(strand)) pieces.push_back(source.box);
+  }
+  require_tiled(in_strand(task.box, strand, task.strands), pieces);
 }
 
 void validate_strands(const Job& job, const Task& task) {
@@ -66,14 +100,12 @@ void validate_task(const Job& job, const Task& task) {
   require(task.from == task.to || (task.from != DType::Byte && task.to != DType::Byte), "bytes are cast");
   require(task.end <= job.extents.size(), "a task has more extents than the job");
   validate_strands(job, task);
-  Wide covered = 0;
+  require_matrix(task.box);
   for (size_t i = task.first_source; i < task.first_target; ++i) {
-    const Extent& extent = job.extents[i];
-    validate_extent(job.files, extent, task.from);
-    validate_checksum(job, extent, task.from);
-    if (i < task.first_replica) covered += extent.box.intersect(task.seen_by(extent, task.box)).area();
+    validate_extent(job.files, job.extents[i], task.from);
+    validate_checksum(job, job.extents[i], task.from);
   }
-  require_tiled(task.box, covered);
+  for (uint64_t strand = 0; strand < task.strands; ++strand) require_strand_tiled(job, task, strand);
   for (size_t i = task.first_target; i < task.end; ++i) validate_target(job, job.extents[i], task.to);
 }
 
@@ -81,16 +113,17 @@ void validate_task(const Job& job, const Task& task) {
 
 void validate_sources(const Box& box, DType type, const Extent* sources, size_t count,
                       const std::vector<File>& files) {
-  Wide covered = 0;
+  require_matrix(box);
+  std::vector<Box> pieces;
   for (size_t i = 0; i < count; ++i) {
     validate_extent(files, sources[i], type);
-    covered += sources[i].box.intersect(box).area();
+    pieces.push_back(sources[i].box);
   }
-  require_tiled(box, covered);
+  require_tiled(box, pieces);
 }
 
 void validate(const Job& job) {
-  require(job.threads > 0, "no threads");
+  require(job.threads > 0 && job.threads <= kMaxThreads, "no threads, or too many");
   for (const File& file : job.files) {
     if (file.derived) file.derived->validate(job.files);
   }

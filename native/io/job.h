@@ -79,6 +79,9 @@ struct Checksum {
   uint64_t offset = 0, size = 0;
 };
 
+// Above what the options allow.
+constexpr size_t kMaxThreads = 1024;
+
 struct Job {
   std::vector<File> files;
   std::vector<Extent> extents;

@@ -11,6 +11,8 @@ namespace {
 
 // Elements in one thread's share of a read.
 constexpr size_t kReadGrain = 32 << 10;
+// Of one array. It is beyond any memory, and so far below 2^64 that sizes in bytes cannot wrap.
+constexpr size_t kMaxElements = size_t{1} << 40;
 
 }  // namespace
 
@@ -38,6 +40,11 @@ void Session::require(bool condition, const char* what) {
   if (!condition) throw std::invalid_argument(std::string("invalid step: ") + what);
 }
 
+size_t Session::product(size_t a, size_t b) {
+  require(b == 0 || a <= kMaxElements / b, "an array is too large");
+  return a * b;
+}
+
 size_t Session::rows_of(const Buffer& array, size_t width) {
   require(width > 0 && array.count % width == 0, "an array is not whole rows");
   return array.count / width;
@@ -62,7 +69,7 @@ MatrixPtr Session::matrix(size_t rows, size_t cols, DType type, std::vector<Exte
 }
 
 BufferPtr Session::buffer(size_t count) {
-  require(count > 0, "an array is empty");
+  require(count > 0 && count <= kMaxElements, "an array is empty or too large");
   return std::make_shared<Buffer>(pool_, count);
 }
 
@@ -82,7 +89,7 @@ BufferPtr Session::load(MatrixPtr source) {
 
 BufferPtr Session::lookup(MatrixPtr table, std::vector<uint32_t> rows) {
   for (const uint32_t row : rows) require(row < table->rows, "a row is outside its table");
-  const BufferPtr y = buffer(rows.size() * table->cols);
+  const BufferPtr y = buffer(product(rows.size(), table->cols));
   record([=] {
     host_a_.resize(std::max(host_a_.size(), y->count));
     workers_.for_each(rows.size(), [&](size_t i, size_t) {
@@ -96,7 +103,7 @@ BufferPtr Session::lookup(MatrixPtr table, std::vector<uint32_t> rows) {
 BufferPtr Session::linear(BufferPtr x, MatrixPtr weight, std::optional<BufferPtr> bias) {
   const size_t rows = rows_of(*x, weight->cols);
   require(!bias || (*bias)->count == weight->rows, "a bias does not fit its matrix");
-  const BufferPtr y = buffer(rows * weight->rows);
+  const BufferPtr y = buffer(product(rows, weight->rows));
   expected_.push_back(weight);
   record(
       [=] {
@@ -145,7 +152,7 @@ BufferPtr Session::scale(BufferPtr x, float factor, std::optional<BufferPtr> sco
 BufferPtr Session::repeat(BufferPtr x, size_t width, size_t times) {
   const size_t rows = rows_of(*x, width);
   require(times <= UINT32_MAX / rows, "a row is repeated too often");
-  const BufferPtr sources = buffer(rows * times), y = buffer(x->count * times);
+  const BufferPtr sources = buffer(rows * times), y = buffer(product(x->count, times));
   record([=] {
     std::vector<uint32_t> indices(sources->count);
     for (size_t row = 0; row < rows; ++row) std::fill_n(&indices[row * times], times, row);
@@ -181,8 +188,8 @@ BufferPtr Session::rotate(BufferPtr x, BufferPtr table, size_t head_dim) {
 BufferPtr Session::attend(BufferPtr q, BufferPtr k, BufferPtr v, std::vector<uint32_t> ranges,
                           size_t kv_heads, size_t head_dim, float scale, std::optional<size_t> value_dim,
                           std::optional<BufferPtr> sinks) {
-  const size_t rows = ranges.size() / 2, heads = rows_of(*q, rows * head_dim),
-               keys = rows_of(*k, kv_heads * head_dim);
+  const size_t rows = ranges.size() / 2, heads = rows_of(*q, product(rows, head_dim)),
+               keys = rows_of(*k, product(kv_heads, head_dim));
   const size_t width = value_dim.value_or(head_dim);
   require(rows_of(*v, keys * kv_heads) == width && heads % kv_heads == 0, "Q, K and V do not fit each other");
   require(!sinks || (*sinks)->count == heads, "the sinks are not one for each head");
@@ -190,7 +197,7 @@ BufferPtr Session::attend(BufferPtr q, BufferPtr k, BufferPtr v, std::vector<uin
     require(ranges[2 * i] < ranges[2 * i + 1] && ranges[2 * i + 1] <= keys,
             "a query sees no keys, or absent ones");
   }
-  const BufferPtr visible = record_upload(std::move(ranges)), y = buffer(rows * heads * width);
+  const BufferPtr visible = record_upload(std::move(ranges)), y = buffer(product(rows * heads, width));
   record([=] {
     device_->run(Attend{q->data(), k->data(), v->data(), visible->data<KeyRange>(), y->data(), rows, heads,
                         kv_heads, head_dim, width, scale, data_or_null(sinks)});

@@ -108,6 +108,7 @@ class Session {
   };
 
   static void require(bool condition, const char* what);
+  static size_t product(size_t a, size_t b);
   static size_t rows_of(const Buffer& array, size_t width);
   static const float* data_or_null(const std::optional<BufferPtr>& array);
   void record(std::function<void()> work, uint64_t bytes = 0);

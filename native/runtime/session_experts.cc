@@ -38,7 +38,7 @@ RoutingPtr Session::route(BufferPtr logits, size_t experts, size_t top_k, bool r
                           std::optional<BufferPtr> bias, std::optional<size_t> groups,
                           std::optional<size_t> open_groups, std::optional<size_t> rated_by,
                           std::optional<float> scale) {
-  const size_t rows = rows_of(*logits, experts), pairs = rows * top_k;
+  const size_t rows = rows_of(*logits, experts), pairs = product(rows, top_k);
   require(top_k <= experts && pairs <= UINT32_MAX, "too many experts are chosen");
   require(!like || ((*like)->rows == rows && (*like)->experts == experts && (*like)->top_k == top_k),
           "a routing is to follow one of another shape");
@@ -65,7 +65,7 @@ RoutingPtr Session::route(BufferPtr logits, size_t experts, size_t top_k, bool r
 
 BufferPtr Session::dispatch(BufferPtr x, RoutingPtr routing) {
   const size_t width = rows_of(*x, routing->rows), pairs = routing->sources->count;
-  const BufferPtr y = buffer(pairs * width);
+  const BufferPtr y = buffer(product(pairs, width));
   record(
       [=] { device_->run(Gather{x->data(), routing->sources->data<uint32_t>(), y->data(), pairs, width}); });
   return y;
@@ -83,7 +83,7 @@ BufferPtr Session::grouped_linear(BufferPtr x, RoutingPtr routing, std::vector<M
             "experts differ in shape");
     bytes += weights[e]->bytes();
   }
-  const BufferPtr y = buffer(pairs * out);
+  const BufferPtr y = buffer(product(pairs, out));
   const auto work = [=] {
     Multiply op{x->data(), y->data(), in, out, {}};
     for (size_t e = 0, row = 0; e < weights.size(); row += routing->loads[e++]) {

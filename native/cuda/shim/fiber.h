@@ -4,6 +4,8 @@
 
 #include <setjmp.h>
 
+#include <cstddef>
+
 namespace shardsmith::shim {
 
 class Fiber {
@@ -21,11 +23,16 @@ class Fiber {
 
  private:
   [[noreturn]] void start();
+  void arrive();
 
   void (*const entry_)();
   void* const stack_;
   bool started_ = false;
   jmp_buf inside_, outside_;
+  // What AddressSanitizer keeps of the side that waits.
+  void *inner_frames_ = nullptr, *outer_frames_ = nullptr;
+  const void* outer_stack_ = nullptr;
+  size_t outer_size_ = 0;
 };
 
 }  // namespace shardsmith::shim
