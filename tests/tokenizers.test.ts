@@ -1,7 +1,6 @@
 // Finding a tokenizer, its size, and bad input. tests/interop/test_tokenizers.py has the real libraries judge the ids.
 import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import protobuf from "protobufjs/minimal.js";
 import { describe, expect, test } from "vitest";
 import { range } from "../src/base/collections.js";
 import { type ErrorCode, generate, inspect } from "../src/index.js";
@@ -9,22 +8,9 @@ import { copyOf, digest, editJson, fixture, readJson, scratch } from "./support/
 import { countingModel } from "./support/hf.js";
 import { editArgs } from "./support/megatron.js";
 import { converted, refused } from "./support/run.js";
+import { sentencePiece } from "./support/sentencepiece.js";
 
 type Files = Record<string, string | Uint8Array>;
-
-/** A BPE model of seven pieces, without a character map. */
-function sentencePiece() {
-  const writer = protobuf.Writer.create();
-  const types = [2, 3, 3];
-  for (const [id, text] of ["<unk>", "<s>", "</s>", "▁a", "▁", "a", "b"].entries()) {
-    writer.uint32(0x0a).fork().uint32(0x0a).string(text).uint32(0x15).float(-id);
-    writer
-      .uint32(0x18)
-      .int32(types[id] ?? 1)
-      .ldelim();
-  }
-  return writer.uint32(0x12).bytes([0x18, 2]).uint32(0x1a).bytes([0x20, 1]).finish();
-}
 
 const MODEL = sentencePiece();
 const VOCAB = JSON.stringify({ a: 0, b: 1, Ġ: 2, ab: 3, Ġab: 4, "<|endoftext|>": 5 });

@@ -1,4 +1,5 @@
 import { getSystemErrorMap } from "node:util";
+import { printable } from "./printable.js";
 
 /** Stable names for what can go wrong. `docs/cli.md` explains each. */
 export type ErrorCode =
@@ -50,15 +51,16 @@ export class ShardsmithError extends Error {
   /** From `inspect`, for an unknown architecture. */
   readonly diagnosis: Diagnosis | undefined;
 
+  /** `summary` is a line or several. A line break inside one came from a file, and is shown as such. */
   constructor(
     code: ErrorCode,
-    summary: string,
+    summary: string | readonly string[],
     problems: readonly string[] = [],
     options?: ErrorOptions & { diagnosis?: Diagnosis },
   ) {
     const shown = problems.slice(0, MAX_PROBLEMS_SHOWN);
     if (problems.length > shown.length) shown.push(`and ${problems.length - shown.length} more`);
-    super([summary, ...shown.map((problem) => `  - ${problem}`)].join("\n"), options);
+    super([summary, shown.map((problem) => `  - ${problem}`)].flat().map(printable).join("\n"), options);
     this.code = code;
     this.problems = problems;
     this.diagnosis = options?.diagnosis;

@@ -2,7 +2,7 @@
 import { messageOf, ShardsmithError } from "./errors.js";
 import { type Config, Float, isConfig, type Value } from "./values.js";
 
-const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|NaN|-?Infinity|-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?/g;
+const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"?|NaN|-?Infinity|-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?/g;
 const FLOAT_KEY = "\u0000float";
 
 /** Throws a SyntaxError on bad input. */

@@ -2,12 +2,13 @@
 import { Command, CommanderError, Option } from "commander";
 import { asShardsmithError, ShardsmithError } from "../base/errors.js";
 import { packageVersion } from "../base/package.js";
+import { printable, printableJson, printableProse } from "../base/printable.js";
 import type { Supervision } from "../base/progress.js";
 import type { ConvertOptions, GenerateOptions, InspectOptions, VerifyOptions } from "../index.js";
 import { convertFlags, generateFlags, jsonFlag, mappingFlag, sourceFlags, verifyFlags } from "./flags.js";
 import { ProgressDisplay } from "./progress.js";
 import { describeConversion, describeFamilies, describeInspection, describeVerification } from "./reports.js";
-import { printable, printError, printNotice } from "./terminal.js";
+import { printError, printNotice } from "./terminal.js";
 
 /** What a command found: the JSON document, and the same for people. */
 export interface Outcome {
@@ -72,7 +73,7 @@ function define(choose: (job: Job) => void): Command {
           ...supervision,
           onText: json ? undefined : onText,
         });
-        return { result, lines: [options.prompt] };
+        return { result, lines: options.prompt.split("\n") };
       }),
   );
   command("inspect <SRC>", "show a checkpoint's format, family, layout and sizes", [
@@ -114,7 +115,7 @@ function parse(argv: readonly string[]): Job | undefined {
     const cause =
       error.code === "commander.help"
         ? "Name a command."
-        : `${error.message.replace(/^error: /, "")}\nSee --help.`;
+        : [...error.message.replace(/^error: /, "").split("\n"), "See --help."];
     throw new ShardsmithError("bad-option", cause);
   }
   return job;
@@ -129,7 +130,7 @@ async function supervise(job: Job): Promise<Outcome & { streamed: boolean }> {
   let streamed = false;
   const stream = (text: string): void => {
     display.clear();
-    process.stdout.write(printable(text));
+    process.stdout.write(printableProse(text));
     streamed = true;
   };
   try {
@@ -147,8 +148,7 @@ async function supervise(job: Job): Promise<Outcome & { streamed: boolean }> {
 /** Returns the exit status. */
 export async function run(argv: readonly string[]): Promise<number> {
   const json = argv.includes("--json");
-  const printJson = (document: object): boolean =>
-    process.stdout.write(`${JSON.stringify(document, null, 2)}\n`);
+  const printJson = (document: object): boolean => process.stdout.write(`${printableJson(document)}\n`);
   try {
     const job = parse(argv);
     if (!job) return SUCCESS;
@@ -156,7 +156,7 @@ export async function run(argv: readonly string[]): Promise<number> {
     if (streamed) process.stdout.write("\n");
     for (const notice of result.notices ?? []) printNotice(notice);
     if (json) printJson(result);
-    else if (!streamed) process.stdout.write(`${printable(lines.join("\n"))}\n`);
+    else if (!streamed) process.stdout.write(`${lines.map(printable).join("\n")}\n`);
     return result.ok ? SUCCESS : DIFFERENT;
   } catch (thrown) {
     const { code, message, problems, diagnosis, cause } = asShardsmithError(thrown);

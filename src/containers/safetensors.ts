@@ -2,20 +2,23 @@
 import { roundUp, sum } from "../base/collections.js";
 import { DTYPES, dtypeNamed } from "../base/dtype.js";
 import { damaged, ShardsmithError } from "../base/errors.js";
+import { LIMITS, moreThan, requireModestJson, requireWithin } from "../base/limits.js";
 import { formatShape } from "../base/text.js";
 import { type Config, isConfig, isCountList, type Value } from "../base/values.js";
 import type { ByteSource } from "../io/files.js";
 import { denseTensor, type StoredTensor, sizeOf, type TensorHeader } from "../layout/storage.js";
+import { checkHeader } from "./header.js";
 import type { OutputFile } from "./output.js";
-
-const MAX_HEADER_BYTES = 100_000_000; // The format's own limit.
 
 export async function readSafetensors(source: ByteSource): Promise<StoredTensor[]> {
   const { file } = source;
   const headerSize = Number((await source.read(0, 8)).readBigUInt64LE());
-  if (headerSize > MAX_HEADER_BYTES) throw damaged(file.name, "is not a safetensors file");
+  if (headerSize > LIMITS.headerBytes.most)
+    throw damaged(file.name, `is not a safetensors file: it claims ${moreThan("headerBytes")}`);
   const { __metadata__, ...header } = parseHeader(await source.read(8, headerSize), file.name);
-  const entries = Object.entries(header).map(([name, entry]) => parseEntry(name, entry, file.name));
+  const names = Object.keys(header);
+  requireWithin("tensors", names.length, file.name);
+  const entries = names.map((name) => parseEntry(name, header[name], file.name));
   entries.sort((a, b) => a.begin - b.begin || a.end - b.end);
 
   const dataStart = 8 + headerSize;
@@ -35,8 +38,10 @@ export async function readSafetensors(source: ByteSource): Promise<StoredTensor[
 }
 
 function parseHeader(bytes: Buffer, file: string): Config {
+  const text = bytes.toString();
+  requireModestJson(text, file);
   try {
-    const header: unknown = JSON.parse(bytes.toString());
+    const header: unknown = JSON.parse(text);
     if (isConfig(header)) return header;
   } catch {
     // Reported below.
@@ -54,6 +59,7 @@ function parseEntry(
   if (typeof typeName !== "string" || !isCountList(shape) || begin === undefined || end === undefined) {
     throw damaged(file, `has a malformed header entry for ${name}`);
   }
+  checkHeader({ name, shape }, file);
   const dtype = dtypeNamed("safetensors", typeName);
   if (!dtype) throw new ShardsmithError("unsupported", `${file}: ${name} has the unknown type ${typeName}.`);
   if (end - begin !== sizeOf({ dtype, shape })) {

@@ -52,8 +52,8 @@ export async function buildEngine(
   const kept = `The checkpoint is complete and is kept. To try again: ${shellWords(command)}`;
   if (signal?.aborted)
     throw new ShardsmithError("aborted", `Interrupted while the engine was being built. ${kept}`);
-  throw new ShardsmithError(
-    "engine",
-    `${command[0]} ${failure}. ${kept}${onEngineOutput ? "" : `\n${tail}`}`,
-  );
+  throw new ShardsmithError("engine", [
+    `${command[0]} ${failure}. ${kept}`,
+    ...(onEngineOutput ? [] : tail.split(/\r?\n/)),
+  ]);
 }

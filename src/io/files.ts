@@ -1,5 +1,6 @@
 import { open, readFile, stat } from "node:fs/promises";
 import { damaged, ShardsmithError } from "../base/errors.js";
+import { requireModestJson, requireWithin } from "../base/limits.js";
 import { textOf } from "../base/text.js";
 import type { RemoteBytes } from "./remote.js";
 
@@ -48,7 +49,10 @@ export function readBytes(file: LocalFile): Promise<Buffer> {
 }
 
 export async function readText(file: LocalFile): Promise<string> {
-  return textOf(await readBytes(file), file.name);
+  requireWithin("textBytes", file.size, file.name);
+  const text = textOf(await readBytes(file), file.name);
+  if (file.name.endsWith(".json")) requireModestJson(text, file.name);
+  return text;
 }
 
 export async function withBytes<T>(file: LocalFile, use: (source: ByteSource) => Promise<T>): Promise<T> {

@@ -1,6 +1,7 @@
 // From YAML text to a checked mapping document.
-import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from "yaml";
+import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, visit } from "yaml";
 import { messageOf, refuseIfAny, ShardsmithError } from "../base/errors.js";
+import { parseYamlDocument, yamlValue } from "../base/yaml.js";
 import { type MappingDocument, mappingSchema } from "./schema.js";
 
 /** The keys and indices that lead to an entry of a document. */
@@ -26,10 +27,10 @@ export function parseMapping(text: string, file: string): MappingFile {
   const lineCounter = new LineCounter();
   // YAML takes a lone carriage return for a line break, but the parser does not.
   const lines = text.replace(/\r\n?/g, "\n");
-  const yaml = parseDocument(lines, { lineCounter, merge: true, prettyErrors: false });
+  const yaml = parseYamlDocument(lines, { lineCounter, merge: true });
   const summary = invalidMapping(file);
   const place = (offset: number): string => {
-    const { line, col } = lineCounter.linePos(offset);
+    const { line, col } = offset > 0 ? lineCounter.linePos(offset) : { line: 1, col: 1 };
     return `${file}:${line}:${col}: `;
   };
   const at = (path: Path): string => place(offsetOf(yaml, asWritten(yaml, path)));
@@ -62,9 +63,11 @@ export function parseMapping(text: string, file: string): MappingFile {
 
 function looseAliases(yaml: Document): [offset: number, name: string][] {
   const loose: [number, string][] = [];
+  const anchors = new Set<string | undefined>();
   visit(yaml, {
+    Value: (_key, { anchor }) => void anchors.add(anchor),
     Alias(_key, alias) {
-      if (!alias.resolve(yaml)) loose.push([alias.range?.[0] ?? 0, alias.source]);
+      if (!anchors.has(alias.source)) loose.push([alias.range?.[0] ?? 0, alias.source]);
     },
   });
   return loose;
@@ -72,9 +75,9 @@ function looseAliases(yaml: Document): [offset: number, name: string][] {
 
 function toValue(yaml: Document, summary: string, start: string): unknown {
   try {
-    return yaml.toJS();
+    return yamlValue(yaml);
   } catch (error) {
-    throw new ShardsmithError("bad-mapping", summary, [start + messageOf(error)]); // Too many aliases.
+    throw new ShardsmithError("bad-mapping", summary, [start + messageOf(error)]); // Such as a merge of what is no map.
   }
 }
 

@@ -2,6 +2,7 @@
 
 import { range } from "../base/collections.js";
 import { quoteValue } from "../base/json.js";
+import { LIMITS, moreThan } from "../base/limits.js";
 import { abridge } from "../base/text.js";
 import { isCount, sameValue, unwrapFloat, type Value } from "../base/values.js";
 import { layerIs, type ModelSpec, type SpecField } from "./spec.js";
@@ -130,12 +131,15 @@ export function isRealField(field: SpecField): boolean {
   return FIELDS[field].type === "number";
 }
 
-/** Far above any real model. They keep a damaged config from exhausting memory. */
-const LIMITS: Partial<Record<SpecField, number>> = {
-  layers: 4096,
-  mtp_layers: 64,
-  experts: 16_384,
-  heads: 65_536,
+/** Any other count is a width, or below one. */
+const COUNT_LIMITS: Partial<Record<SpecField, number>> = {
+  layers: LIMITS.layers.most,
+  mtp_layers: LIMITS.mtpLayers.most,
+  experts: LIMITS.experts.most,
+  heads: LIMITS.heads.most,
+  context: Infinity,
+  window: Infinity,
+  rope_original_context: Infinity,
 };
 
 export interface SpecProblem {
@@ -184,9 +188,11 @@ function complain(field: SpecField, value: Value, spec: ModelSpec): string | und
   const isFlag = value === null || typeof value === "boolean";
   switch (type) {
     case "count": {
-      const limit = LIMITS[field];
-      const valid = isCount(value) && value > 0 && value <= (limit ?? value);
-      return unless(valid, `a positive whole number${limit ? ` up to ${limit}` : ""}`);
+      const limit = COUNT_LIMITS[field] ?? LIMITS.width.most;
+      return (
+        unless(isCount(value) && value > 0, "a positive whole number") ??
+        unless(Number(value) <= limit, `a positive whole number up to ${limit}`)
+      );
     }
     case "number":
       return unless(typeof value === "number" && Number.isFinite(value) && value >= 0, "a number from 0 up");
@@ -238,6 +244,13 @@ function crossCheck(spec: ModelSpec): SpecProblem[] {
       spec.heads % spec.kv_heads === 0,
       `is ${spec.kv_heads}, which does not divide ${spec.heads} heads`,
     ],
+    ...(["experts", "kv_heads"] as const).map(
+      (field): Check => [
+        field,
+        spec.layers * spec[field] <= LIMITS.modelParts.most,
+        `is ${spec[field]}, which with ${spec.layers} layers makes ${moreThan("modelParts")}`,
+      ],
+    ),
     ["top_k", spec.top_k <= spec.experts, `is ${spec.top_k}, but there are only ${spec.experts} experts`],
     ["rope_dim", spec.rope_dim <= spec.head_dim, `is ${spec.rope_dim}, but a head has only ${spec.head_dim}`],
     [

@@ -2,6 +2,7 @@
 import { access, constants, mkdir, stat, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
 import { asShardsmithError, messageOf, ShardsmithError } from "../base/errors.js";
+import { printable } from "../base/printable.js";
 import { orAbsent } from "../io/folder.js";
 import { type Check, checksOf, layerTable, verdictOf } from "./checks.js";
 import { describeFigures } from "./figures.js";
@@ -44,8 +45,8 @@ const titleOf = ({ a, b, reference }: LoneVerification): string =>
 
 /** XML cannot hold most control characters, not even as references. */
 function xml(text: string): string {
-  return text
-    .replace(/[^\P{Cc}\n\t]|\p{Cs}|[\ufffe\uffff]/gu, "\ufffd")
+  return printable(text)
+    .replace(/[\ufffe\uffff]/g, "\ufffd")
     .replace(/[<>&"]/g, (character) => `&#${character.charCodeAt(0)};`);
 }
 
@@ -62,7 +63,7 @@ function junit(title: string, cases: readonly TestCase[]): string {
   const count = (status: TestCase["status"]): number => cases.filter((one) => one.status === status).length;
   const counts = `tests="${cases.length}" failures="${count("failed")}" errors="${count("error")}" skipped="${count("skipped")}"`;
   const lines = cases.map(({ name, status, summary, details }) => {
-    const [element, text] = [ELEMENTS[status], xml([summary, ...details].join("\n"))];
+    const [element, text] = [ELEMENTS[status], [summary, ...details].map(xml).join("\n")];
     const body = element
       ? `<${element} message="${xml(summary)}">${text}</${element}>`
       : `<system-out>${text}</system-out>`;
@@ -96,12 +97,15 @@ const JUNIT: Style = {
     );
     return junit(titleOf(result), [...checks, ...layers]);
   },
-  error: (message) => junit("verify", [{ name: "verify", status: "error", summary: message, details: [] }]),
+  error(message) {
+    const [summary = "", ...details] = message.split("\n");
+    return junit("verify", [{ name: "verify", status: "error", summary, details }]);
+  },
 };
 
 /** Names come from files, and stay text. An underscore within a word is text already. */
 const markdown = (text: string): string =>
-  text.replace(/[\\`*[\]<>|&#~]|(?<![a-z\d])_|_(?![a-z\d])/gi, "\\$&").replace(/\p{Cc}+/gu, " ");
+  printable(text).replace(/[\\`*[\]<>|&#~]|(?<![a-z\d])_|_(?![a-z\d])/gi, "\\$&");
 
 function markdownTable([header = [], ...rows]: readonly (readonly string[])[]): string {
   const line = (cells: readonly string[]): string => `| ${cells.map(markdown).join(" | ")} |`;
@@ -133,5 +137,5 @@ const MARKDOWN: Style = {
     ];
     return `${blocks.filter(Boolean).join("\n\n")}\n`;
   },
-  error: (message) => `# verify\n\n**Not verified.** ${markdown(message)}\n`,
+  error: (message) => `# verify\n\n**Not verified.** ${message.split("\n").map(markdown).join(" ")}\n`,
 };

@@ -150,7 +150,7 @@ function adapterOf({ path, checkpoint }: Side, deviate: boolean): Adapter {
     if (!(error instanceof ShardsmithError)) throw error;
     throw new ShardsmithError(
       error.code,
-      `${path}: ${error.message} --no-run compares configs and weights alone.`,
+      `${path}: ${error.message} --no-run compares configs and weights alone.`.split("\n"),
     );
   }
 }

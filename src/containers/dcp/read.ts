@@ -2,12 +2,15 @@
 import { posix } from "node:path";
 import { append, groupBy, mapConcurrently, unique } from "../../base/collections.js";
 import { dtypeNamed } from "../../base/dtype.js";
-import { damaged, refuseIfAny, type ShardsmithError } from "../../base/errors.js";
+import { damaged, refuseIfAny, ShardsmithError } from "../../base/errors.js";
+import { requireWithin } from "../../base/limits.js";
 import { formatShape } from "../../base/text.js";
 import { isCount, isCountList, sameValue } from "../../base/values.js";
 import { readBytes, slice, withBytes } from "../../io/files.js";
-import type { Folder } from "../../io/folder.js";
+import { type Folder, staysInside } from "../../io/folder.js";
+import { refuseLinkedFolders } from "../../io/links.js";
 import type { Chunk, StoredTensor, TensorHeader } from "../../layout/storage.js";
+import { checkHeader } from "../header.js";
 import { unpickle } from "../pickle/read.js";
 import { fieldsOf, Global, Instance, type Pickled } from "../pickle/values.js";
 import { readTorchArchive } from "../torch/read.js";
@@ -30,11 +33,19 @@ export interface DcpIndex {
 
 export async function readDcpIndex(folder: Folder, directory: string): Promise<DcpIndex> {
   const file = await folder.file(posix.join(directory, ".metadata"));
+  requireWithin("pickleBytes", file.size, file.name);
   const metadata = fieldsOf(unpickle(await readBytes(file), file.name).value);
   const malformed = (what: string): ShardsmithError => damaged(file.name, `has no valid entry for ${what}`);
 
+  const [stored, entries] = [
+    fieldsOf(metadata.get("storage_data")),
+    fieldsOf(metadata.get("state_dict_metadata")),
+  ];
+  requireWithin("chunks", stored.size, file.name);
+  requireWithin("tensors", entries.size, file.name);
+
   const items = new Map<string, Item>();
-  for (const [index, info] of fieldsOf(metadata.get("storage_data"))) {
+  for (const [index, info] of stored) {
     const [name, origin] = [fieldsOf(index).get("fqn"), sizeList(fieldsOf(index).get("offset"))];
     const [path, offset, length] = ["relative_path", "offset", "length"].map((key) =>
       fieldsOf(info).get(key),
@@ -42,18 +53,31 @@ export async function readDcpIndex(folder: Folder, directory: string): Promise<D
     if (typeof name !== "string" || typeof path !== "string" || !isCount(offset) || !isCount(length)) {
       throw malformed("a stored item");
     }
+    if (!staysInside(path)) {
+      throw new ShardsmithError(
+        "damaged-file",
+        `${file.name} puts ${name} in ${JSON.stringify(path)}, which is not a file inside its folder.`,
+      );
+    }
     items.set(itemKey(name, origin), { file: directory ? `${directory}/${path}` : path, offset, length });
   }
 
+  await refuseLinkedFolders(
+    folder,
+    file.name,
+    Array.from(items.values(), (item) => item.file),
+  );
+
   const tensors: DcpTensor[] = [];
   const objects = new Map<string, Item>();
-  for (const [name, entry] of fieldsOf(metadata.get("state_dict_metadata"))) {
+  for (const [name, entry] of entries) {
     if (typeof name !== "string") throw malformed("a key");
     const parsed = fieldsOf(entry).has("chunks") ? parseTensor(name, entry, items) : items.get(itemKey(name));
     if (!parsed) throw malformed(name);
     if ("pieces" in parsed) tensors.push(parsed);
     else objects.set(name, parsed);
   }
+  for (const tensor of tensors) checkHeader(tensor, file.name);
   return { tensors, objects };
 }
 

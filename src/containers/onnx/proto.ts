@@ -8,7 +8,9 @@ import { packagePath } from "../../base/package.js";
 import { isCount, isCountList } from "../../base/values.js";
 import type { LocalFile } from "../../io/files.js";
 import type { Folder } from "../../io/folder.js";
+import { refuseLinkedFolders } from "../../io/links.js";
 import { denseTensor, type StoredTensor, sizeOf, type TensorHeader } from "../../layout/storage.js";
+import { checkHeader } from "../header.js";
 
 export type Model = onnx.IModelProto;
 export type Node = onnx.INodeProto;
@@ -87,6 +89,7 @@ export async function externalTensors(model: Model, folder: Folder, file: string
     ];
     if (!name || !dtype || !isCountList(shape) || !location || !isCount(offset))
       throw damaged(file, `has a malformed initializer ${name}`);
+    checkHeader({ name, shape }, file);
     const size = sizeOf({ dtype, shape });
     if (Number(field("length") ?? size) !== size)
       throw damaged(file, `gives ${name} a length that is not that of its shape`);
@@ -98,5 +101,6 @@ export async function externalTensors(model: Model, folder: Folder, file: string
       );
     tensors.push(denseTensor({ name, dtype, shape }, data, offset));
   }
+  await refuseLinkedFolders(folder, file, files.keys());
   return tensors;
 }

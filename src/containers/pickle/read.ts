@@ -1,5 +1,7 @@
 // Runs a pickle's stack machine over inert values.
 import { damaged, type ShardsmithError } from "../../base/errors.js";
+import { requireWithin } from "../../base/limits.js";
+import { isContainer, requireHeapRoom, requireWalkable } from "./bulk.js";
 import { OP } from "./opcodes.js";
 import { Global, Instance, PersistentId, type Pickled } from "./values.js";
 
@@ -29,14 +31,17 @@ export function unpickle(bytes: Buffer, file: string): Unpickled {
 class OutOfBytes extends Error {}
 
 const DICT_CLASSES = new Set(["collections.OrderedDict", "collections.defaultdict"]);
-const MAX_INTEGER_BYTES = 4096;
+const STEPS_BETWEEN_CHECKS = 1 << 16;
 
 class Machine {
   private position = 0;
   private stack: Pickled[] = [];
   /** The stacks that each open MARK put aside. */
   private readonly outer: Pickled[][] = [];
-  private readonly memo = new Map<number, Pickled>();
+  private readonly memo: Pickled[] = [];
+  private readonly shared = new Set<Pickled>();
+  /** Items that were copied from lists into dicts. */
+  private copied = 0;
   private readonly persistentIds: PersistentId[] = [];
 
   constructor(
@@ -45,12 +50,16 @@ class Machine {
   ) {}
 
   run(): Unpickled {
-    for (let op = this.uint(1); op !== OP.STOP; op = this.uint(1)) {
+    for (let op = this.uint(1), steps = 1; op !== OP.STOP; op = this.uint(1), steps++) {
       const value = this.produce(op);
       if (value === undefined) this.update(op);
       else this.stack.push(value);
+      if (steps % STEPS_BETWEEN_CHECKS === 0) requireHeapRoom(this.file);
+      requireWithin("pickleItems", this.stack.length, this.file);
     }
-    return { value: this.pop(), size: this.position, persistentIds: this.persistentIds };
+    const value = this.pop();
+    requireWalkable(value, this.shared, this.position, this.file);
+    return { value, size: this.position, persistentIds: this.persistentIds };
   }
 
   /** Runs an opcode that leaves a new value on the stack. Undefined for any other. */
@@ -78,8 +87,8 @@ class Machine {
       case OP.TUPLE1: case OP.TUPLE2: case OP.TUPLE3: return this.popMany(op - OP.TUPLE1 + 1);
       case OP.BINGET: return this.recall(this.uint(1));
       case OP.LONG_BINGET: return this.recall(this.uint(4));
-      case OP.DUP: return this.top();
-      case OP.GLOBAL: return new Global(this.line(), this.line());
+      case OP.DUP: return this.share(this.top());
+      case OP.GLOBAL: return this.global([this.line(), this.line()]);
       case OP.STACK_GLOBAL: return this.global(this.popMany(2));
       case OP.REDUCE: case OP.NEWOBJ: return this.instance(this.popMany(2), op === OP.NEWOBJ);
       case OP.NEWOBJ_EX: return this.instance(this.popMany(3), true);
@@ -96,9 +105,9 @@ class Machine {
       case OP.MARK: return this.mark();
       case OP.POP: return this.pop();
       case OP.POP_MARK: return this.popToMark();
-      case OP.BINPUT: return this.memo.set(this.uint(1), this.top());
-      case OP.LONG_BINPUT: return this.memo.set(this.uint(4), this.top());
-      case OP.MEMOIZE: return this.memo.set(this.memo.size, this.top());
+      case OP.BINPUT: return this.remember(this.uint(1));
+      case OP.LONG_BINPUT: return this.remember(this.uint(4));
+      case OP.MEMOIZE: return this.remember(this.memo.length);
       case OP.APPEND: return this.extend(this.popMany(1));
       case OP.APPENDS: case OP.ADDITEMS: return this.extend(this.popToMark());
       case OP.SETITEM: return this.assign(this.popMany(2));
@@ -111,6 +120,7 @@ class Machine {
   private global([module, name]: Pickled[]): Global {
     if (typeof module !== "string" || typeof name !== "string")
       throw this.malformed("a global without a name");
+    requireWithin("nameLength", module.length + name.length, this.file);
     return new Global(module, name);
   }
 
@@ -119,7 +129,10 @@ class Machine {
     if (!(callee instanceof Global && DICT_CLASSES.has(String(callee))))
       return new Instance(callee, args, null, bare);
     // Python 2 passed an OrderedDict its items as a list of pairs.
-    const pairs = Array.isArray(args[0]) ? args[0].filter((pair) => Array.isArray(pair)) : [];
+    const items = Array.isArray(args[0]) ? args[0] : [];
+    this.copied += items.length;
+    if (this.copied > this.position) throw this.malformed("one list as many dicts");
+    const pairs = items.filter((pair) => Array.isArray(pair));
     return new Map(pairs.map(([key = null, value = null]) => [key, value]));
   }
 
@@ -132,7 +145,9 @@ class Machine {
   /** Items of a list subclass are dropped: no format keeps anything that we need in one. */
   private extend(items: Pickled[]): void {
     const list = this.top();
-    if (Array.isArray(list)) for (const item of items) list.push(item);
+    if (!Array.isArray(list)) return;
+    requireWithin("pickleItems", list.length + items.length, this.file);
+    for (const item of items) list.push(item);
   }
 
   /** Items of a dict subclass become its state, so `fieldsOf` reads both alike. */
@@ -141,6 +156,7 @@ class Machine {
     if (owner instanceof Instance && !(owner.state instanceof Map)) owner.state = new Map();
     const dict = owner instanceof Instance ? owner.state : owner;
     if (!(dict instanceof Map) || items.length % 2 !== 0) throw this.malformed("items without a dict");
+    requireWithin("pickleItems", dict.size + items.length / 2, this.file);
     for (let i = 0; i < items.length; i += 2) dict.set(items[i] ?? null, items[i + 1] ?? null);
   }
 
@@ -150,7 +166,7 @@ class Machine {
   }
 
   private mark(): void {
-    this.outer.push(this.stack);
+    requireWithin("pickleDepth", this.outer.push(this.stack), this.file);
     this.stack = [];
   }
 
@@ -178,9 +194,19 @@ class Machine {
     return value;
   }
 
+  private remember(key: number): void {
+    requireWithin("pickleMemo", key + 1, this.file);
+    this.memo[key] = this.top();
+  }
+
   private recall(key: number): Pickled {
-    const value = this.memo.get(key);
+    const value = this.memo[key];
     if (value === undefined) throw this.malformed("a reference to nothing");
+    return this.share(value);
+  }
+
+  private share(value: Pickled): Pickled {
+    if (isContainer(value)) requireWithin("pickleItems", this.shared.add(value).size, this.file);
     return value;
   }
 
@@ -201,7 +227,9 @@ class Machine {
   }
 
   private text(size: number): string {
-    return this.bytes.toString("utf8", this.skip(size), this.position);
+    const start = this.skip(size);
+    requireWithin("textBytes", size, this.file);
+    return this.bytes.toString("utf8", start, this.position);
   }
 
   private line(): string {
@@ -212,7 +240,7 @@ class Machine {
 
   /** Little-endian two's complement. A bigint only where a number would round. */
   private integer(size: number): number | bigint {
-    if (size > MAX_INTEGER_BYTES) throw this.malformed("an enormous integer");
+    requireWithin("pickleIntegerBytes", size, this.file);
     const value = BigInt.asIntN(
       8 * size,
       BigInt(`0x0${Buffer.from(this.take(size)).reverse().toString("hex")}`),

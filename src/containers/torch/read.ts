@@ -4,9 +4,11 @@ import type { Checksum } from "../../addon/transfer.js";
 import { mapConcurrently, sum } from "../../base/collections.js";
 import { byteSize, type DType, dtypeNamed } from "../../base/dtype.js";
 import { damaged, ShardsmithError } from "../../base/errors.js";
+import { LIMITS, requireWithin } from "../../base/limits.js";
 import { isCount, isCountList } from "../../base/values.js";
 import { type ByteSource, slice } from "../../io/files.js";
 import type { StoredTensor } from "../../layout/storage.js";
+import { checkHeader } from "../header.js";
 import { type Unpickled, unpickle, unpicklePrefix } from "../pickle/read.js";
 import { classOf, fieldsOf, Global, Instance, PersistentId, type Pickled } from "../pickle/values.js";
 import { openMember, readZipDirectory, startsLikeZip } from "../zip/read.js";
@@ -20,7 +22,6 @@ export interface TorchArchive {
 type Storages = ReadonlyMap<string, ByteSource & { readonly checksum?: Checksum | undefined }>;
 
 const LEGACY_MAGIC = Buffer.from("8a0a6cfc9c46f9206aa85019", "hex");
-const MAX_PICKLE_BYTES = 1 << 30;
 
 export async function readTorchArchive(source: ByteSource): Promise<TorchArchive> {
   const head = await source.read(0, Math.min(32, source.size));
@@ -42,7 +43,8 @@ async function readZipLayout(zip: ByteSource): Promise<{ root: Pickled; storages
   );
   const content = async (name: string): Promise<Buffer | undefined> => {
     const member = members.get(name);
-    if (!member || member.size > MAX_PICKLE_BYTES) return undefined;
+    if (!member) return undefined;
+    requireWithin("pickleBytes", member.size, zip.file.name);
     const bytes = await (await openMember(zip, member)).read(0, member.size);
     if (member.crc === undefined || member.crc === crc32(bytes)) return bytes;
     throw damaged(zip.file.name, `is damaged: its ${name} does not have the CRC that is stored with it`);
@@ -73,6 +75,7 @@ async function readLegacyLayout(source: ByteSource): Promise<{ root: Pickled; st
 
   const references = object.persistentIds.flatMap((id) => storageReference(id) ?? []);
   const sizes = new Map(references.map(({ key, dtype, elements }) => [key, byteSize(dtype, elements)]));
+  requireWithin("tensors", sizes.size, file);
   const storages = new Map<string, ByteSource>();
   for (const key of Array.isArray(keys.value) ? keys.value : []) {
     const size = typeof key === "string" ? sizes.get(key) : undefined;
@@ -85,7 +88,7 @@ async function readLegacyLayout(source: ByteSource): Promise<{ root: Pickled; st
 
 /** Nothing says how long such a pickle is, so ever longer prefixes are tried. */
 async function unpickleAt(source: ByteSource, position: number): Promise<Unpickled> {
-  const most = Math.min(source.size - position, MAX_PICKLE_BYTES);
+  const most = Math.min(source.size - position, LIMITS.pickleBytes.most);
   for (let size = 1 << 16; size < most; size *= 4) {
     const result = unpicklePrefix(await source.read(position, size), source.file.name);
     if (result) return result;
@@ -156,6 +159,7 @@ function locateTensor(
   ) {
     throw damaged(file, `has no readable data for ${name}`);
   }
+  checkHeader({ name, shape }, file);
   const span = shape.includes(0)
     ? 0
     : start + 1 + sum(shape.map((size, axis) => (size - 1) * (strides[axis] ?? 0)));

@@ -1,5 +1,6 @@
 // Finds the stored members of a zip, which may itself be a slice of a file, as a torch_dist chunk is.
 import { damaged, ShardsmithError } from "../../base/errors.js";
+import { requireWithin } from "../../base/limits.js";
 import { type ByteSource, slice } from "../../io/files.js";
 import {
   CENTRAL_HEADER,
@@ -20,7 +21,6 @@ export interface ZipMember {
   readonly crc: number | undefined;
 }
 
-const MAX_DIRECTORY_BYTES = 256 << 20;
 /** The first is enough for a whole one-tensor directory; the second, for the longest comment. */
 const TAIL_SIZES = [1024, 0xffff + END.size + END64_LOCATOR.size + END64.size];
 
@@ -35,7 +35,8 @@ export async function readZipDirectory(zip: ByteSource): Promise<ZipMember[]> {
     const tail = await zip.read(tailStart, zip.size - tailStart);
     const directory = findDirectory(tail);
     if (!directory) continue;
-    if (directory.size > MAX_DIRECTORY_BYTES || directory.offset + directory.size > zip.size) break;
+    if (directory.offset + directory.size > zip.size) break;
+    requireWithin("zipDirectoryBytes", directory.size, zip.file.name);
     const bytes =
       directory.offset >= tailStart
         ? tail.subarray(directory.offset - tailStart).subarray(0, directory.size)
@@ -86,6 +87,7 @@ function parseDirectory(bytes: Buffer, file: string): ZipMember[] {
     const name = bytes.toString("utf8", nameStart, extraStart);
     const crc = bytes.readUInt32LE(at + 16) || undefined;
     members.push({ name, compressed: bytes.readUInt16LE(at + 10) !== 0, size, headerOffset, crc });
+    requireWithin("tensors", members.length, file);
     at = extraEnd + bytes.readUInt16LE(at + 32);
   }
   return members;

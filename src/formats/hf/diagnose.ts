@@ -58,7 +58,7 @@ export async function diagnose(refusal: UnknownFamily): Promise<ShardsmithError>
     ...differences,
     ...(features.length > 0 ? [UNMODELLED] : advice),
   ];
-  return new ShardsmithError("unsupported", lines.join("\n"), features.map(describeUnmodelled), {
+  return new ShardsmithError("unsupported", lines, features.map(describeUnmodelled), {
     diagnosis,
   });
 }

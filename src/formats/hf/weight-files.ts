@@ -3,6 +3,7 @@ import { posix } from "node:path";
 import { groupBy, mapConcurrently, range, unique } from "../../base/collections.js";
 import { damaged, refuseIfAny, ShardsmithError } from "../../base/errors.js";
 import { parseJsonObject } from "../../base/json.js";
+import { requireWithin } from "../../base/limits.js";
 import { zeroPad } from "../../base/text.js";
 import { isConfig } from "../../base/values.js";
 import { fieldsOf } from "../../containers/pickle/values.js";
@@ -10,6 +11,7 @@ import { readSafetensors } from "../../containers/safetensors.js";
 import { readTorchArchive } from "../../containers/torch/read.js";
 import { type ByteSource, HEADERS_AT_ONCE, readText, withBytes } from "../../io/files.js";
 import { type Folder, staysInside } from "../../io/folder.js";
+import { refuseLinkedFolders } from "../../io/links.js";
 import type { Location } from "../../io/locate.js";
 import type { StoredTensor } from "../../layout/storage.js";
 import { CONFIG_FILE, isStray } from "../assets.js";
@@ -110,6 +112,7 @@ export async function readWeightFiles(folder: Folder, start: string): Promise<We
     HEADERS_AT_ONCE,
   );
   const tensors = contents.flatMap((content) => content.tensors);
+  requireWithin("tensors", tensors.length, folder.label);
   refuseIfAny(
     "tensor-mismatch",
     `The shards of ${folder.label} do not fit together:`,
@@ -126,6 +129,7 @@ export async function readWeightFiles(folder: Folder, start: string): Promise<We
 async function readIndex(folder: Folder, name: string): Promise<Map<string, string>> {
   const { weight_map: map } = parseJsonObject(await readText(await folder.file(name)), name);
   if (!isConfig(map)) throw damaged(name, "has no weight_map");
+  requireWithin("tensors", Object.keys(map).length, name);
   const entries = Object.entries(map).map(([tensor, shard]): [string, string] => {
     if (typeof shard === "string" && staysInside(shard)) return [tensor, posix.normalize(shard)];
     throw new ShardsmithError(
@@ -133,6 +137,11 @@ async function readIndex(folder: Folder, name: string): Promise<Map<string, stri
       `${name} puts ${tensor} in ${JSON.stringify(shard)}, which is not a file inside its folder.`,
     );
   });
+  await refuseLinkedFolders(
+    folder,
+    name,
+    entries.map(([, shard]) => shard),
+  );
   return new Map(entries);
 }
 

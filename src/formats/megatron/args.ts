@@ -45,9 +45,9 @@ function plainValue(value: Pickled, depth = 0): Value {
 }
 
 export async function parseYaml(text: string, file: string): Promise<unknown> {
-  const { parse } = await import("yaml");
+  const { parseYamlValue } = await import("../../base/yaml.js");
   try {
-    return parse(text, { logLevel: "error" });
+    return parseYamlValue(text);
   } catch (error) {
     throw new ShardsmithError(
       "damaged-file",

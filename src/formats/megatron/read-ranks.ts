@@ -2,6 +2,7 @@
 import { posix } from "node:path";
 import { mapConcurrently, range, sum } from "../../base/collections.js";
 import { present, refuseIfAny, ShardsmithError } from "../../base/errors.js";
+import { requireWithin } from "../../base/limits.js";
 import type { Config } from "../../base/values.js";
 import { type Dict, fieldsOf, type Pickled } from "../../containers/pickle/values.js";
 import { readTorchArchive, type TorchArchive } from "../../containers/torch/read.js";
@@ -129,6 +130,7 @@ async function layoutFromFolders(
 /** The ranks to read. All that Megatron saves must be there, and nothing that the layout has no place for. */
 function checkRanks(layout: Layout, found: readonly string[], fileOf: (folder: string) => string): Rank[] {
   refuseIfAny("bad-layout", "This checkpoint cannot be whole:", expertSplitProblems(layout));
+  requireWithin("ranks", layout.pp * Math.max(layout.tp, layout.ep * layout.etp), "The checkpoint's layout");
   const ranks = ranksOf(layout);
   const [expected, there] = [new Set(ranks.map((rank) => rank.folder)), new Set(found)];
   refuseIfAny(

@@ -1,5 +1,6 @@
 // From the assets to a draft: chooses the vocabulary's files and reads them.
 import { damaged, ShardsmithError } from "../../base/errors.js";
+import { requireWithin } from "../../base/limits.js";
 import { type LocalFile, readBytes, readText } from "../../io/files.js";
 import { type Assets, isOnDisk } from "../assets.js";
 import { parseMerges, parseRankLines, parseRankList, parseVocabulary } from "./byte-level.js";
@@ -72,6 +73,7 @@ async function readSingle({ file, kind }: Ingredient, context: Context): Promise
   if (kind === "rank-lines") return rankLinesDraft(parseRankLines(await readText(file), file.name), context);
   if (kind === "rank-list") return rankListDraft(parseRankList(await readText(file), file.name), context);
   if (kind === undefined) throw damaged(file.name, "is neither a SentencePiece model nor a tiktoken file");
+  requireWithin("textBytes", file.size, file.name);
   const { parseSentencePiece } = await import("../../containers/sentencepiece.js"); // Only this needs protobuf.
   return sentencePieceDraft(parseSentencePiece(await readBytes(file), file.name), file.name, context);
 }
