@@ -2,5 +2,9 @@ import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
 
 export default defineConfig({
-  test: { include: ["tests/*.test.ts"], testTimeout: 120_000, maxWorkers: availableParallelism() },
+  test: {
+    include: [process.env.SHARDSMITH_SLOW ? "tests/slow/*.test.ts" : "tests/*.test.ts"],
+    testTimeout: 120_000,
+    maxWorkers: availableParallelism(),
+  },
 });

@@ -10,10 +10,8 @@ import {
   writeFileSync,
 } from "node:fs";
 import { join } from "node:path";
-import { crc32 } from "node:zlib";
 import { expect, test } from "vitest";
 import { describeVerification } from "../src/cli/reports.js";
-import { formatManifest } from "../src/convert/manifest.js";
 import { type ConvertOptions, type Progress, verify } from "../src/index.js";
 import { copyOf, digest, fixture, scratch } from "./support/files.js";
 import { variantOf } from "./support/hf.js";
@@ -26,17 +24,7 @@ const LLAMA = fixture("hf/llama");
 const MANIFEST = "shardsmith_manifest.json";
 const RANKS: ConvertOptions = { to: "megatron-torch", tp: 2 };
 
-/** An output, with a manifest whose CRCs are zlib's. */
-async function written(options: ConvertOptions, source = LLAMA) {
-  const { path } = await converted(source, options);
-  const names = Object.keys(digest(path)).filter((name) => name !== MANIFEST);
-  const files = names.map((name) => {
-    const content = readFileSync(join(path, name));
-    return { name, bytes: content.length, crc32: crc32(content) };
-  });
-  writeFileSync(join(path, MANIFEST), formatManifest({}, files));
-  return path;
-}
+const written = async (options: ConvertOptions, source = LLAMA) => (await converted(source, options)).path;
 
 function flipBit(path: string, offset = statSync(path).size >> 1) {
   const bytes = readFileSync(path);

@@ -58,7 +58,7 @@ export type Fault = { readonly kind: "replica" | "overflow" } & Omit<
 
 export interface TransferOptions {
   readonly locate: Locate;
-  /** The range that an extent's bytes count towards, if any. Default: a target's own `checksum`. */
+  /** The range that a source's or a target's bytes count towards, if any. Default: a target's own `checksum`. */
   readonly checksumOf?: (extent: Extent<FileRef>, isTarget: boolean) => Checksum | undefined;
   readonly explain: (fault: Fault) => Error;
   readonly tolerateDrift: boolean;
@@ -140,15 +140,16 @@ function encode(
   const extents = new Float64Array(EXTENT_FIELDS * sum(tasks.flatMap(counts)));
   let end = 0;
 
-  const add = (extent: Extent<FileRef>, file: number, isTarget: boolean): void => {
-    const checksum = checksumOf(extent, isTarget);
+  const add = (extent: Extent<FileRef>, file: number, checksum?: Checksum): void => {
     const range = checksum ? cached(checksumNumbers, checksum, () => checksumNumbers.size + 1) : 0;
     extents.set(extentRecord(extent, file, range), end);
     end += EXTENT_FIELDS;
   };
   for (const { sources, replicas, targets } of tasks) {
-    for (const extent of [...sources, ...replicas]) add(extent, files.source(extent.file), false);
-    for (const extent of targets) add(extent, files.target(extent.file, options.locate), true);
+    for (const extent of sources) add(extent, files.source(extent.file), checksumOf(extent, false));
+    for (const extent of replicas) add(extent, files.source(extent.file));
+    for (const extent of targets)
+      add(extent, files.target(extent.file, options.locate), checksumOf(extent, true));
   }
 
   const checksums = [...checksumNumbers.keys()];

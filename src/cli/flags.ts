@@ -112,6 +112,8 @@ export const convertFlags = (): Option[] => [
     new Option("--stream", "read a Hub id's weights by ranges, and keep no copy of them"),
     new Option("--build-engine", "trtllm, onnx: run trtllm-build or trtexec on the output"),
     new Option("--overwrite", "replace DST once the new output is complete"),
+    new Option("--worker <i/n>", "do the share of worker i (from 0) of n; the last to finish publishes DST"),
+    new Option("--distributed", "take i and n from Slurm, torchrun, Open MPI or a Kubernetes indexed Job"),
     counted("--threads <n>", "threads that move weights (default: the cores, up to 16)"),
     new Option("--max-memory <size>", "the most that buffers for weights may take (default: 96MiB)"),
     jsonFlag(),

@@ -13,6 +13,8 @@ export class ProgressDisplay {
   /** Files download side by side, and are shown as one sum. */
   private readonly items = new Map<string, Progress>();
   private started = 0;
+  /** What an earlier run had done, which says nothing of the rate. */
+  private resumed = 0;
   private shown = 0;
   private hasBar = false;
 
@@ -22,6 +24,7 @@ export class ProgressDisplay {
     const terminal = isTerminal(this.stream);
     if (progress.phase !== this.phase) {
       this.items.clear();
+      this.resumed = progress.bytesDone;
       [this.phase, this.started, this.shown] = [progress.phase, now, terminal ? -Infinity : now];
     }
     this.items.set(progress.item ?? "", progress);
@@ -30,7 +33,7 @@ export class ProgressDisplay {
 
     const all = [...this.items.values()];
     const [done, total] = [sum(all.map((item) => item.bytesDone)), sum(all.map((item) => item.bytesTotal))];
-    const figures = describe(done, total, (now - this.started) / 1000);
+    const figures = describe(done, total, (done - this.resumed) / ((now - this.started) / 1000));
     if (terminal) this.drawBar(done / Math.max(1, total), figures);
     else this.stream.write(`${this.phase}: ${figures}\n`);
   }
@@ -49,9 +52,9 @@ export class ProgressDisplay {
   }
 }
 
-function describe(done: number, total: number, seconds: number): string {
+function describe(done: number, total: number, rate: number): string {
   const amount = `${Math.floor((100 * done) / Math.max(1, total))}%  ${formatBytes(done)} of ${formatBytes(total)}`;
-  if (done === 0 || seconds === 0) return amount;
-  const left = Math.ceil(((total - done) / done) * seconds);
-  return `${amount}  ${formatBytes(done / seconds)}/s  ${Math.floor(left / 60)}:${zeroPad(left % 60, 2)} left`;
+  if (!(rate > 0 && rate < Infinity)) return amount;
+  const left = Math.ceil((total - done) / rate);
+  return `${amount}  ${formatBytes(rate)}/s  ${Math.floor(left / 60)}:${zeroPad(left % 60, 2)} left`;
 }

@@ -73,7 +73,6 @@ function describeQuantization({
 
 export function describeConversion(result: ConvertResult, seconds: number): string[] {
   const { source, target, files, dryRun, verification } = result;
-  const total = `${plural(files.length, "file")}, ${formatBytes(result.bytes)}`;
   return [
     `${source.family ?? "Model"}, ${plural(source.parameters, "parameter")}: ${describeSide(source)} → ${describeSide({ ...target, quantization: result.quantization?.atLoad ? null : (result.quantization?.scheme ?? null) })}`,
     ...(dryRun
@@ -85,12 +84,33 @@ export function describeConversion(result: ConvertResult, seconds: number): stri
     ...describeLeftOut(result.leftOut),
     ...(result.quantization ? describeQuantization(result.quantization) : []),
     ...(verification ? [...describeChecks(verification, !result.ok), verdictOf(verification)] : []),
-    dryRun
-      ? `Would write ${target.path}: ${total}. Nothing was written.`
-      : result.ok
-        ? `Wrote ${target.path}: ${total}, in ${seconds.toFixed(1)} s.`
-        : `${target.path} was not written.`,
-    ...(result.ok ? nextSteps(result) : []),
+    ...describeEnd(result, seconds),
+    ...(result.published || dryRun ? nextSteps(result) : []),
+  ];
+}
+
+function describeEnd(result: ConvertResult, seconds: number): string[] {
+  const { target, share, dryRun } = result;
+  const amount = ({ files, bytes }: { files: readonly unknown[]; bytes: number }): string =>
+    `${plural(files.length, "file")}, ${formatBytes(bytes)}`;
+  const [total, time] = [amount(result), `in ${seconds.toFixed(1)} s`];
+  const worker = share && `Worker ${share.worker}/${share.workers}`;
+  if (dryRun)
+    return [
+      ...(share ? [`${worker} would write ${amount(share)}.`] : []),
+      `Would write ${target.path}: ${total}. Nothing was written.`,
+    ];
+  if (!result.ok) return [`${target.path} was not written.`];
+  if (result.alreadyDone)
+    return [`${target.path} is this job's output already: ${total}. Nothing was written.`];
+  if (!share) return [`Wrote ${target.path}: ${total}, ${time}.`];
+  if (share.files.length === 0)
+    return [`${worker} has nothing to do: there are more workers than files of weights.`];
+  return [
+    `${worker} is done: ${amount(share)}, ${time}.`,
+    result.published
+      ? `Wrote ${target.path}: ${total}.`
+      : `${target.path} appears when the last worker is done.`,
   ];
 }
 

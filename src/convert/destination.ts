@@ -1,25 +1,23 @@
 // All or nothing: output is written beside its destination, flushed, and renamed into place.
-import { randomBytes } from "node:crypto";
 import {
   access,
   constants,
-  mkdir,
-  open,
   readdir,
   readFile,
   readlink,
   realpath,
   rename,
   rm,
-  rmdir,
   stat,
   statfs,
 } from "node:fs/promises";
-import { basename, dirname, join, resolve, sep } from "node:path";
+import { basename, dirname, isAbsolute, join, resolve, sep } from "node:path";
 import { mapConcurrently } from "../base/collections.js";
 import { ShardsmithError, systemCode } from "../base/errors.js";
 import { formatBytes } from "../base/text.js";
+import { MANIFEST_FILE } from "../formats/assets.js";
 import { orAbsent } from "../io/folder.js";
+import { flushFolder } from "../io/write.js";
 
 export interface Destination {
   /** As the user wrote it. */
@@ -29,11 +27,23 @@ export interface Destination {
   /** The nearest folder above it that exists. */
   readonly anchor: string;
   readonly overwrite: boolean;
+  /** It holds some job's finished output, and is not to be replaced. */
+  readonly isFinished: boolean;
 }
 
 const refusal = (message: string): ShardsmithError => new ShardsmithError("bad-destination", message);
 export const isWithin = (path: string, folder: string): boolean =>
   join(path, sep).startsWith(join(folder, sep));
+
+export function occupied(label: string, detail?: string): ShardsmithError {
+  return refusal(
+    `${label} already holds files${detail ? `, and ${detail}` : ""}. Choose another folder, or pass --overwrite to replace it.`,
+  );
+}
+
+export async function holdsManifest(folder: string): Promise<boolean> {
+  return (await orAbsent(stat(join(folder, MANIFEST_FILE)))) !== undefined;
+}
 
 /** Like realpath, for a path whose end need not exist. */
 async function resolveLinks(path: string, hops = 0): Promise<string> {
@@ -48,7 +58,10 @@ async function resolveLinks(path: string, hops = 0): Promise<string> {
 
 /** Checks, before any work is done, that the output can be put in place. */
 export async function checkDestination(label: string, overwrite: boolean): Promise<Destination> {
-  const path = await resolveLinks(resolve(label));
+  // `resolve` would drop `link/..`, which leads above the link's target.
+  const path = await resolveLinks(
+    `${isAbsolute(label) ? "" : process.cwd()}/${label}`.replace(/(?<=.)\/+$/, ""),
+  );
   let anchor = dirname(path);
   while (!(await orAbsent(stat(anchor)))) anchor = dirname(anchor);
   const [existing, above] = await Promise.all([orAbsent(stat(path)), stat(anchor)]);
@@ -65,15 +78,12 @@ export async function checkDestination(label: string, overwrite: boolean): Promi
       `${anchor} is not writable, and the output is prepared there. ${existing ? subfolder : "Choose another place."}`,
     );
   });
-  if (existing && (await readdir(path)).length > 0) {
-    if (!overwrite)
-      throw refusal(
-        `${label} already holds files. Choose another folder, or pass --overwrite to replace it.`,
-      );
-    if (isWithin(await realpath("."), path))
-      throw refusal(`${label} is or contains the current folder, so --overwrite will not replace it.`);
-  }
-  return { label, path, anchor, overwrite };
+  const holdsFiles = existing !== undefined && (await readdir(path)).length > 0;
+  const isFinished = holdsFiles && !overwrite && (await holdsManifest(path));
+  if (holdsFiles && !overwrite && !isFinished) throw occupied(label);
+  if (holdsFiles && overwrite && isWithin(await realpath("."), path))
+    throw refusal(`${label} is or contains the current folder, so --overwrite will not replace it.`);
+  return { label, path, anchor, overwrite, isFinished };
 }
 
 /** A bind mount is on its parent's device, so only the kernel's list shows it. */
@@ -113,35 +123,8 @@ export async function spaceProblem(
   return `${label} needs ${formatBytes(bytes)}, but its disk has only ${formatBytes(bavail * bsize)} free. Free some space or write elsewhere.`;
 }
 
-/** Lets `write` fill a folder beside the destination, and puts it in place if it is `ok`. Otherwise nothing is left. */
-export async function publish<T extends { readonly ok: boolean }>(
-  destination: Destination,
-  write: (folder: string) => Promise<T>,
-): Promise<T> {
-  const { path, anchor } = destination;
-  const beside = (kind: string): string =>
-    join(dirname(path), `.${basename(path).slice(0, 48)}.${kind}-${randomBytes(4).toString("hex")}`);
-  const staging = beside("partial");
-  let published = false;
-  try {
-    await mkdir(staging, { recursive: true });
-    const result = await write(staging);
-    if (result.ok) await moveIntoPlace(staging, destination, beside("replaced"));
-    published = result.ok;
-    return result;
-  } finally {
-    if (!published) await discard(staging, anchor);
-  }
-}
-
-/** Removes the folders that were made for it too. */
-async function discard(staging: string, anchor: string): Promise<void> {
-  await rm(staging, { recursive: true, force: true });
-  for (let made = dirname(staging); made !== anchor; made = dirname(made))
-    await rmdir(made).catch(() => undefined);
-}
-
-async function moveIntoPlace(
+/** `aside` is where --overwrite puts what it replaces. */
+export async function moveIntoPlace(
   staging: string,
   { label, path, overwrite }: Destination,
   aside: string,
@@ -152,6 +135,7 @@ async function moveIntoPlace(
     if (!["ENOTEMPTY", "EEXIST"].includes(systemCode(error) ?? "")) throw error;
     if (!overwrite)
       throw refusal(`${label} was filled by something else during the conversion, and is left as it is.`);
+    await rm(aside, { recursive: true, force: true });
     await rename(path, aside);
     await rename(staging, path).catch(async (failure) => {
       await rename(aside, path);
@@ -159,12 +143,4 @@ async function moveIntoPlace(
     });
   }
   await flushFolder(dirname(path));
-  await rm(aside, { recursive: true, force: true });
-}
-
-export async function flushFolder(path: string): Promise<void> {
-  const handle = await open(path, "r");
-  // Some network file systems cannot flush a folder, and have no need to.
-  await handle.sync().catch(() => undefined);
-  await handle.close();
 }

@@ -1,18 +1,26 @@
 // The quantized part of a plan, once its files exist.
-import { Session } from "../addon/session.js";
-import { type Task, transfer } from "../addon/transfer.js";
+import { type Matrix, Session } from "../addon/session.js";
+import type { ByteRange } from "../addon/transfer.js";
 import { sum, unique } from "../base/collections.js";
 import { present } from "../base/errors.js";
+import type { Checkpoint, Output } from "../formats/format.js";
 import type { FileRef } from "../io/files.js";
+import { sizeOf } from "../layout/storage.js";
+import { WHOLE } from "../quant/convention.js";
 import { firstRowOf, packedFilesOf, scalesOf, schemesOf } from "../quant/module.js";
 import { type Sequence, tokenCount } from "../runtime/batch.js";
-import { calibrationSequences, measureRanges, storedRanges } from "./calibrate.js";
+import { calibrationSequences, measureRanges, type Ranges, storedRanges } from "./calibrate.js";
 import { carriedScales, carryTasks } from "./carry.js";
 import { columnPatches } from "./carry-columns.js";
-import { computeThreadsOf, engineOptionsOf, type WriteOptions } from "./options.js";
-import { bytesToWrite, type Plan } from "./plan.js";
-import { quantize, type TensorError } from "./quantize.js";
+import { type TensorError, worstOf } from "./findings.js";
+import { type Files, packedWithin } from "./job/share.js";
+import type { Sink } from "./job/sink.js";
+import { move } from "./move.js";
+import { computeThreadsOf, type WriteOptions } from "./options.js";
+import type { Plan } from "./plan.js";
+import { quantize } from "./quantize.js";
 import { checkRanges } from "./quantize-request.js";
+import { unitsWithin } from "./quantize-units.js";
 import { type FilePatch, scalarPatches } from "./scalars.js";
 
 export interface QuantizationReport {
@@ -32,11 +40,22 @@ export interface QuantizationReport {
 
 export interface PackedJob {
   readonly report: QuantizationReport;
-  /** Writes the codes and scales, and returns the small values that are still to be written. */
-  run(locate: (file: FileRef) => string): Promise<{ patches: FilePatch[]; worst: TensorError[] }>;
+  within(files: Files): PackedShare;
 }
 
-const MOST_WORST = 5;
+interface PackedShare {
+  /** The floats that are encoded. */
+  readonly reads: readonly Matrix[];
+  run(sink: Sink): Promise<Written>;
+}
+
+interface Written {
+  /** Where the codes and the scales of blocks went. */
+  readonly written: readonly (ByteRange & { readonly file: FileRef })[];
+  /** The small values that are still to be written. */
+  readonly patches: readonly FilePatch[];
+  readonly worst: readonly TensorError[];
+}
 
 /** Whatever can be refused is refused here, before anything is written. */
 export async function preparePacked(
@@ -73,22 +92,48 @@ export async function preparePacked(
     calibrationTokens: tokenCount(sequences),
     worst: [],
   } as const;
-  if (report.atLoad) return { report, run: async () => ({ patches: [], worst: [] }) };
-  if (request.scheme)
-    return {
-      report,
-      run: (locate) => encode(plan, usesRanges ? sequences : undefined, locate, options, notices),
-    };
+  if (report.atLoad) {
+    const nothing = { written: [], patches: [], worst: [] };
+    return { report, within: () => ({ reads: [], run: async () => nothing }) };
+  }
+  if (request.scheme) {
+    const rangesOf = (sink: Sink): Promise<Ranges> =>
+      findRanges(source, usesRanges ? sequences : undefined, sink, options, notices);
+    return { report, within: (files) => encodedShare(plan, files, rangesOf, options) };
+  }
   if (source.quantization?.cacheScales.size && !output.cacheScales?.length && !output.copies?.length)
     notices.push(
       "The source's scales for the KV cache are left out, since the output has no place for them.",
     );
   const tasks = carryTasks(source, output);
   const patches = [...scalarPatches(output, carriedScales(source)), ...columnPatches(source, output)];
-  return {
-    report,
-    run: (locate) => carry(plan, tasks, locate, options).then(() => ({ patches, worst: [] })),
-  };
+  const within = (files: Files): PackedShare => ({
+    reads: [],
+    async run(sink) {
+      const part = packedWithin(output, files);
+      await checkScales(source, part, options);
+      const ours = tasks.filter(({ targets }) => files.has(present(targets[0]).file));
+      await move(ours, { phase: "quantize", checksumOf: () => undefined }, sink, options);
+      return { written: bulkOf(part), patches: patches.filter(({ file }) => files.has(file)), worst: [] };
+    },
+  });
+  return { report, within };
+}
+
+/** All that is not written as a patch. */
+function bulkOf({ packed = [], copies = [] }: Output): Written["written"] {
+  const tensors = [
+    ...packed.flatMap(({ parts, convention }) =>
+      [parts.codes ?? [], (convention.block[0] !== WHOLE && parts.scales) || []].flat(),
+    ),
+    ...copies.map(({ to }) => to),
+  ];
+  return tensors
+    .map((tensor) => {
+      const { file, offset } = present(tensor.chunks[0]);
+      return { file, offset, size: sizeOf(tensor) };
+    })
+    .filter(({ size }) => size > 0);
 }
 
 async function onCpu<T>(options: WriteOptions, use: (session: Session) => Promise<T>): Promise<T> {
@@ -97,49 +142,52 @@ async function onCpu<T>(options: WriteOptions, use: (session: Session) => Promis
 }
 
 /** `sequences` is undefined if no ranges are needed, and empty if the source has them. */
-async function encode(
-  plan: Plan,
+async function findRanges(
+  source: Checkpoint,
   sequences: readonly Sequence[] | undefined,
-  locate: (file: FileRef) => string,
+  sink: Sink,
   options: WriteOptions,
   notices: string[],
-): ReturnType<PackedJob["run"]> {
-  const measured = sequences?.length
-    ? await measureRanges(plan.source, sequences, options, notices)
-    : undefined;
-  return onCpu(options, async (session) => {
-    const ranges = measured ?? (sequences ? await storedRanges(session, plan.source, options) : new Map());
-    const { errors, values } = await quantize(session, plan, ranges, locate, options);
-    return {
-      patches: scalarPatches(plan.output, values),
-      worst: errors.toSorted((a, b) => b.nmse - a.nmse).slice(0, MOST_WORST),
-    };
-  });
+): Promise<Ranges> {
+  if (!sequences) return new Map();
+  if (sequences.length === 0) return onCpu(options, (session) => storedRanges(session, source, options));
+  return new Map(
+    await sink.shared("ranges", async () => [...(await measureRanges(source, sequences, options, notices))]),
+  );
+}
+
+function encodedShare(
+  plan: Plan,
+  files: Files,
+  rangesOf: (sink: Sink) => Promise<Ranges>,
+  options: WriteOptions,
+): PackedShare {
+  const part = packedWithin(plan.output, files);
+  const units = unitsWithin(plan, files);
+  return {
+    reads: units.encoded.map(({ source }) => source),
+    async run(sink) {
+      const ranges = await rangesOf(sink);
+      const { errors, values } = await onCpu(options, (session) =>
+        quantize(session, plan, units, ranges, sink, options),
+      );
+      return { written: bulkOf(part), patches: scalarPatches(part, values), worst: worstOf(errors) };
+    },
+  };
 }
 
 /** Bytes are copied unseen, so scales and group indices are read once for themselves, which checks them. */
-async function carry(
-  { source }: Plan,
-  tasks: readonly Task[],
-  locate: (file: FileRef) => string,
-  options: WriteOptions,
-): Promise<void> {
-  await onCpu(options, (session) => {
-    for (const file of unique(
-      [...source.weights.values()].flatMap(({ sources }) => packedFilesOf({ extents: sources })),
-    )) {
+function checkScales({ weights }: Checkpoint, { packed = [] }: Output, options: WriteOptions): Promise<void> {
+  const tensors = unique(packed.flatMap(({ slot }) => slot.tensors));
+  const files = unique(
+    tensors.flatMap((tensor) => packedFilesOf({ extents: present(weights.get(tensor)).sources })),
+  );
+  return onCpu(options, (session) => {
+    for (const file of files) {
       session.largest(scalesOf(file));
       if (file.derivation.groups) session.largest(firstRowOf(file));
       file.inputRounding?.();
     }
     return session.run(options);
-  });
-  const bytesTotal = bytesToWrite(tasks);
-  await transfer(tasks, {
-    ...engineOptionsOf(options),
-    signal: options.signal,
-    locate,
-    explain: () => new Error("a copy of bytes found fault with a value"),
-    onBytesWritten: (bytesDone) => options.onProgress?.({ phase: "quantize", bytesDone, bytesTotal }),
   });
 }

@@ -20,6 +20,7 @@ import { FORMAT_NAMES, type FormatName } from "../formats/format.js";
 import type { Layout } from "../layout/grid.js";
 import { SCHEMES, type Scheme } from "../quant/convention.js";
 import { DEVICES, type Device } from "../runtime/device.js";
+import { parseWorker } from "./job/worker.js";
 
 /** A count of bytes, or text such as `5GB` or `512MiB`. */
 export type Size = number | string;
@@ -80,6 +81,10 @@ export interface WriteOptions extends TensorOptions {
   readonly device?: Device | undefined;
   readonly dryRun?: boolean | undefined;
   readonly overwrite?: boolean | undefined;
+  /** `I/N`: does the share of worker I, from 0, of N. The last to finish publishes. */
+  readonly worker?: string | undefined;
+  /** Takes I and N from the scheduler's variables. */
+  readonly distributed?: boolean | undefined;
   /** Runs `trtllm-build` or `trtexec` on the published output. */
   readonly buildEngine?: boolean | undefined;
   /** Gets what that program prints. */
@@ -139,6 +144,8 @@ export const WRITE_RULES: Rules<WriteOptions> = {
   device: oneOf(...DEVICES),
   dryRun: FLAG,
   overwrite: FLAG,
+  worker: rule("I/N with I below N, such as 0/4", (value) => parseWorker(value) !== undefined),
+  distributed: FLAG,
   buildEngine: FLAG,
   onEngineOutput: CALLBACK,
 };

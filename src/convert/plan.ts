@@ -2,7 +2,7 @@
 
 import type { Fault, Task } from "../addon/transfer.js";
 import { append, sum } from "../base/collections.js";
-import { byteSize, type FloatType, isFloatType } from "../base/dtype.js";
+import { type FloatType, isFloatType } from "../base/dtype.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import { hasTokenizer } from "../formats/assets.js";
 import type { Checkpoint, Format, Output, QuantizeRequest } from "../formats/format.js";
@@ -28,6 +28,7 @@ export interface Plan {
 }
 
 export interface TensorTask extends Task {
+  readonly from: FloatType;
   readonly tensor: LogicalTensor;
   readonly sources: readonly TensorExtent[];
   readonly replicas: readonly TensorExtent[];
@@ -125,10 +126,6 @@ export function tasksOf(plan: Plan): TensorTask[] {
     taskFor(plan, extent.tensor, extent, [extent], plan.source.keptNorms),
   );
   return [...tasks, ...kept];
-}
-
-export function bytesToWrite(tasks: readonly Task[]): number {
-  return sum(tasks.map(({ to, targets }) => byteSize(to, sum(targets.map(area)))));
 }
 
 /** Says where in the user's files a value stopped the job. */

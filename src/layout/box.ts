@@ -1,4 +1,4 @@
-import type { Box } from "../addon/transfer.js";
+import type { Box, ByteRange } from "../addon/transfer.js";
 
 export type { Box };
 
@@ -16,6 +16,31 @@ export function intersect(a: Box, b: Box): Box | undefined {
 
 export function contains(box: Box, row: number, col: number): boolean {
   return intersect(box, { row, col, rows: 1, cols: 1 }) !== undefined;
+}
+
+/** The smallest box around some. */
+export function hull(boxes: readonly Box[]): Box {
+  const least = (edge: (box: Box) => number): number =>
+    boxes.reduce((low, box) => Math.min(low, edge(box)), Infinity);
+  const [row, col] = [least((box) => box.row), least((box) => box.col)];
+  return {
+    row,
+    col,
+    rows: -least((box) => row - box.row - box.rows),
+    cols: -least((box) => col - box.col - box.cols),
+  };
+}
+
+/** In order, with those that touch or overlap made one. */
+export function mergeRanges(ranges: readonly ByteRange[]): ByteRange[] {
+  const merged: { offset: number; size: number }[] = [];
+  for (const { offset, size } of ranges.toSorted((a, b) => a.offset - b.offset)) {
+    const last = merged.at(-1);
+    if (last && offset <= last.offset + last.size)
+      last.size = Math.max(last.size, offset + size - last.offset);
+    else merged.push({ offset, size });
+  }
+  return merged;
 }
 
 /** Separates boxes into a set that does not overlap, earlier ones first, and the rest, which repeat them. */

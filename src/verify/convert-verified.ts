@@ -53,14 +53,14 @@ export async function convertVerified(
           return found.ok;
         };
       });
-      return present(found);
+      return found;
     }),
   );
   const converted = present(conversion);
   return {
     ...converted,
     verification,
-    firstDivergence: verification.firstDivergence,
+    firstDivergence: verification?.firstDivergence,
     notices: unique([...converted.notices, ...notices]),
   };
 }

@@ -9,7 +9,7 @@ import { CONVERT_RULES, type ConvertOptions } from "./options.js";
 import type { Verification } from "./result.js";
 
 export interface ConvertResult extends Conversion {
-  /** With `verify`. If it failed, `ok` is false and nothing was published. */
+  /** With `verify`, from the worker that publishes. If it failed, `ok` is false and nothing was published. */
   readonly verification?: Verification | undefined;
   readonly firstDivergence?: Verification["firstDivergence"] | undefined;
 }

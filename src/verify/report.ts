@@ -9,7 +9,7 @@ import { describeFigures } from "./figures.js";
 import type { LoneVerification } from "./result.js";
 
 /** A job that fails is reported too, so that an earlier report cannot be taken for its verdict. */
-export async function reporting<Result extends LoneVerification>(
+export async function reporting<Result extends LoneVerification | undefined>(
   path: string | undefined,
   job: () => Promise<Result>,
 ): Promise<Result> {
@@ -20,7 +20,7 @@ export async function reporting<Result extends LoneVerification>(
     await writeFile(path, style.error(asShardsmithError(error).message));
     throw error;
   });
-  await writeFile(path, style.result(result));
+  if (result) await writeFile(path, style.result(result));
   return result;
 }
 
