@@ -67,7 +67,7 @@ endfunction()
 
 if(CMAKE_JS_VERSION)
   add_library(binding OBJECT addon/files.cc addon/module.cc addon/packed.cc addon/remote.cc
-    addon/session.cc addon/transfer.cc)
+    addon/session.cc addon/transfer.cc addon/watchdog.cc)
   target_include_directories(binding SYSTEM PRIVATE ${CMAKE_JS_INC})
   # With the last, an exception of any type reaches JavaScript as an error, and does not end the process.
   target_compile_definitions(binding PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_ADDON_API_CPP_EXCEPTIONS_ALL)

@@ -5,6 +5,7 @@
 #include <cerrno>
 
 #include "addon/remote.h"
+#include "addon/watchdog.h"
 #include "cpu/crc32.h"
 #include "cuda/open.h"
 
@@ -47,6 +48,7 @@ Napi::Object init(Napi::Env env, Napi::Object exports) {
   exports.Set("abandonRemoteReads", Napi::Function::New(env, abandon_remote_reads));
   exports.Set("Session", session_class(env));
   exports.Set("hasCudaKernels", has_cuda_kernels());
+  exports.Set("armWatchdog", Napi::Function::New(env, arm_watchdog));
   return exports;
 }
 

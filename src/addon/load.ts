@@ -39,6 +39,8 @@ interface Addon {
     holdBytes: number,
   ) => NativeSession;
   readonly hasCudaKernels: boolean;
+  /** See native/addon/watchdog.h. */
+  armWatchdog(signals: number[], milliseconds: number, status: number, out: string, err: string): () => void;
 }
 
 /** SHARDSMITH_ADDON names another build, such as the one whose CUDA kernels run under the CPU shim. */

@@ -1,3 +1,4 @@
+import { setImmediate } from "node:timers/promises";
 import { getSystemErrorMap } from "node:util";
 import { printable } from "./printable.js";
 
@@ -77,6 +78,15 @@ export function damaged(file: string, cause: string): ShardsmithError {
 
 export function throwIfAborted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw interrupted();
+}
+
+/** After a long computation, during which no timer or handler could abort the signal. */
+export async function pauseForAbort(signal: AbortSignal | undefined): Promise<void> {
+  if (!signal) return;
+  // Only the second turn is sure to follow a whole round of the event loop.
+  await setImmediate();
+  await setImmediate();
+  throwIfAborted(signal);
 }
 
 export function interrupted(): ShardsmithError {

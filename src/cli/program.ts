@@ -8,7 +8,8 @@ import type { ConvertOptions, GenerateOptions, InspectOptions, VerifyOptions } f
 import { convertFlags, generateFlags, jsonFlag, mappingFlag, sourceFlags, verifyFlags } from "./flags.js";
 import { ProgressDisplay } from "./progress.js";
 import { describeConversion, describeFamilies, describeInspection, describeVerification } from "./reports.js";
-import { printError, printNotice } from "./terminal.js";
+import { type Watch, watchSignals } from "./signals.js";
+import { ERASE_LINE, errorLine, isTerminal, noticeLine } from "./terminal.js";
 
 /** What a command found: the JSON document, and the same for people. */
 export interface Outcome {
@@ -121,11 +122,7 @@ function parse(argv: readonly string[]): Job | undefined {
   return job;
 }
 
-/** The first signal stops the job and lets it clean up. A second one ends the process at once. */
-async function supervise(job: Job): Promise<Outcome & { streamed: boolean }> {
-  const stop = new AbortController();
-  const [signals, abort] = [["SIGINT", "SIGTERM"], (): void => stop.abort()];
-  for (const signal of signals) process.once(signal, abort);
+async function supervise(job: Job, watch: Watch | undefined): Promise<Outcome & { streamed: boolean }> {
   const display = new ProgressDisplay(process.stderr);
   let streamed = false;
   const stream = (text: string): void => {
@@ -135,34 +132,52 @@ async function supervise(job: Job): Promise<Outcome & { streamed: boolean }> {
   };
   try {
     const outcome = await job(
-      { signal: stop.signal, onProgress: (progress) => display.update(progress) },
+      { signal: watch?.signal, onProgress: (progress) => display.update(progress) },
       stream,
     );
     return { ...outcome, streamed };
   } finally {
-    for (const signal of signals) process.off(signal, abort);
     display.clear();
   }
 }
 
+const jsonText = (document: object): string => `${printableJson(document)}\n`;
+
+function jsonFailure({ code, message, problems, diagnosis }: ShardsmithError): string {
+  return jsonText({ ok: false, error: { code, message, problems, diagnosis } });
+}
+
+/** As `run`, in a process that is the command's own, and that a signal is to end. */
+export function runAsProcess(argv: readonly string[]): Promise<number> {
+  const error = new ShardsmithError("aborted", "Interrupted before the command could finish.");
+  const words = {
+    status: NOT_DONE,
+    stdout: argv.includes("--json") ? jsonFailure(error) : "",
+    stderr: (isTerminal(process.stderr) ? ERASE_LINE : "") + errorLine(error.message),
+  };
+  // An addon that is about to be built anew must not be loaded before.
+  return run(argv, watchSignals(words, !argv.includes("--build")));
+}
+
 /** Returns the exit status. */
-export async function run(argv: readonly string[]): Promise<number> {
+export async function run(argv: readonly string[], watch?: Watch): Promise<number> {
   const json = argv.includes("--json");
-  const printJson = (document: object): boolean => process.stdout.write(`${printableJson(document)}\n`);
   try {
     const job = parse(argv);
     if (!job) return SUCCESS;
-    const { result, lines, streamed } = await supervise(job);
+    const { result, lines, streamed } = await supervise(job, watch);
+    watch?.silence();
     if (streamed) process.stdout.write("\n");
-    for (const notice of result.notices ?? []) printNotice(notice);
-    if (json) printJson(result);
+    for (const notice of result.notices ?? []) process.stderr.write(noticeLine(notice));
+    if (json) process.stdout.write(jsonText(result));
     else if (!streamed) process.stdout.write(`${lines.map(printable).join("\n")}\n`);
     return result.ok ? SUCCESS : DIFFERENT;
   } catch (thrown) {
-    const { code, message, problems, diagnosis, cause } = asShardsmithError(thrown);
-    printError(message);
-    if (process.env.SHARDSMITH_DEBUG) console.error(cause ?? thrown);
-    if (json) printJson({ ok: false, error: { code, message, problems, diagnosis } });
+    const error = asShardsmithError(thrown);
+    watch?.silence();
+    process.stderr.write(errorLine(error.message));
+    if (process.env.SHARDSMITH_DEBUG) console.error(error.cause ?? thrown);
+    if (json) process.stdout.write(jsonFailure(error));
     return NOT_DONE;
   }
 }

@@ -2,7 +2,7 @@
 import { sum } from "../base/collections.js";
 import type { Progress } from "../base/progress.js";
 import { formatBytes, zeroPad } from "../base/text.js";
-import { isTerminal } from "./terminal.js";
+import { ERASE_LINE, isTerminal } from "./terminal.js";
 
 const BAR_INTERVAL_MS = 100;
 const LOG_INTERVAL_MS = 10_000;
@@ -39,7 +39,7 @@ export class ProgressDisplay {
   }
 
   clear(): void {
-    if (this.hasBar) this.stream.write("\r\x1b[K");
+    if (this.hasBar) this.stream.write(ERASE_LINE);
     this.hasBar = false;
   }
 

@@ -4,16 +4,19 @@ export function isTerminal(stream: NodeJS.WriteStream): boolean {
   return Boolean(stream.isTTY) && process.env.TERM !== "dumb";
 }
 
-function printLabelled(label: string, colour: number, message: string): void {
+function labelled(label: string, colour: number, message: string): string {
   const coloured = isTerminal(process.stderr) && !process.env.NO_COLOR;
-  process.stderr.write(`${coloured ? `\x1b[1;${colour}m${label}\x1b[0m` : label} ${message}\n`);
+  return `${coloured ? `\x1b[1;${colour}m${label}\x1b[0m` : label} ${message}\n`;
 }
 
 const [RED, YELLOW] = [31, 33];
 
 /** The line breaks in an error's message are its own. */
-export const printError = (message: string): void => printLabelled("error:", RED, printableProse(message));
-export const printNotice = (message: string): void => printLabelled("notice:", YELLOW, printable(message));
+export const errorLine = (message: string): string => labelled("error:", RED, printableProse(message));
+export const noticeLine = (message: string): string => labelled("notice:", YELLOW, printable(message));
+
+/** Takes a progress bar off the terminal. */
+export const ERASE_LINE = "\r\x1b[K";
 
 /** Pads every column but the last to its widest cell. */
 export function table(cells: readonly (readonly string[])[], indent = ""): string[] {

@@ -3,7 +3,7 @@
 import type { Fault, Task } from "../addon/transfer.js";
 import { append, sum } from "../base/collections.js";
 import { type FloatType, isFloatType } from "../base/dtype.js";
-import { present, ShardsmithError } from "../base/errors.js";
+import { pauseForAbort, present, ShardsmithError } from "../base/errors.js";
 import { hasTokenizer } from "../formats/assets.js";
 import type { Checkpoint, Format, Output, QuantizeRequest } from "../formats/format.js";
 import { formatNamed } from "../formats/index.js";
@@ -50,6 +50,7 @@ export async function planConversion(
     return options.dtype ?? (isDecoded(weight) ? dtype : (weight.widenedFrom ?? weight.dtype));
   };
   const quantize = quantizeRequest(source, options, dtype, notices);
+  await pauseForAbort(options.signal);
   const output = await format.layOut(options.to, {
     source,
     quantize,
@@ -63,6 +64,7 @@ export async function planConversion(
     mainDtype: dtype,
     notices,
   });
+  await pauseForAbort(options.signal);
   if (options.parallelEmbedding && !format.takesParallelEmbedding)
     notices.push(`--parallel-embedding does not apply to --to ${options.to}, and has no effect.`);
   if (!hasTokenizer(source.assets)) {

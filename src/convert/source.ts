@@ -1,6 +1,6 @@
 import { sum } from "../base/collections.js";
 import { byteSize, FLOAT_TYPES, type FloatType } from "../base/dtype.js";
-import { present, ShardsmithError, throwIfAborted } from "../base/errors.js";
+import { pauseForAbort, present, ShardsmithError, throwIfAborted } from "../base/errors.js";
 import { globMatcher } from "../base/text.js";
 import type { Config } from "../base/values.js";
 import { type Assets, readGivenAssets } from "../formats/assets.js";
@@ -80,7 +80,7 @@ export async function openAsStored(
     if (!checkpoint.leftOut.some(({ name }) => matches(name)))
       notices.push(`--drop ${glob} matches nothing.`);
   }
-  throwIfAborted(options.signal);
+  await pauseForAbort(options.signal);
   return { location, checkpoint, families, given: assets };
 }
 
