@@ -28,7 +28,7 @@ const weightsIn = (source: string) => join(source, "model.safetensors");
 
 function flipByte(path: string, at = -5) {
   const bytes = readFileSync(path);
-  bytes[(at + bytes.length) % bytes.length] ^= 0x08;
+  bytes[(at + bytes.length) % bytes.length] ^= 0x40;
   writeFileSync(path, bytes);
 }
 

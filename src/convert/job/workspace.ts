@@ -78,17 +78,12 @@ export class Workspace {
     if (!handle) throw this.taken(count > 1 ? `Worker ${index}/${count} of this job` : "This job");
     try {
       const others = (await jobsIn(this.root)).filter((job) => job !== this.folder);
-      if (await isLive((await mapConcurrently(others, journalsIn)).flat())) {
-        await this.clear();
-        throw this.taken("A job with another source or other options");
-      }
       const foreign = (await journalsIn(this.folder)).filter(
         (name) => JOURNAL.exec(basename(name))?.[1] !== String(count),
       );
-      if (await isLive(foreign)) {
-        await remove(path);
-        throw this.taken("This job, with another number of workers,");
-      }
+      if (await isLive((await mapConcurrently(others, journalsIn)).flat()))
+        throw this.taken("A job with another source or other options");
+      if (await isLive(foreign)) throw this.taken("This job, with another number of workers,");
       for (const job of others) {
         const change = describeChange(await readRecord<JobRecord>(join(job, JOB)), this.job);
         this.notices.push(
@@ -99,7 +94,10 @@ export class Workspace {
       if (!(await readRecord(join(this.folder, JOB)))) await writeRecord(join(this.folder, JOB), this.job);
       return new Journal(path, handle);
     } catch (error) {
+      // It takes back only what it has just made.
+      if ((await handle.stat()).size === 0) await remove(path);
       await handle.close();
+      await rmdir(this.folder).catch(() => undefined);
       throw error;
     }
   }

@@ -111,7 +111,7 @@ def distance(found, expected, real):
     return float(np.abs(found - expected)[real].max(initial=0))
 
 
-def distances(found_steps, expected_steps, mask):
+def distances(found_steps, expected_steps, mask, with_cache=True):
     """The largest difference of each output of each step."""
     result = {}
     for number, (found, expected) in enumerate(zip(found_steps, expected_steps, strict=True)):
@@ -119,13 +119,15 @@ def distances(found_steps, expected_steps, mask):
         real = mask[:, : expected.cache["0.key"].shape[2]] == 1
         new = real[:, -expected.logits.shape[1] :]
         result[number, "logits"] = distance(found.logits, expected.logits, new)
-        for name, value in expected.cache.items():
+        for name, value in expected.cache.items() if with_cache else ():
             result[number, name] = distance(found.cache[name].swapaxes(1, 2), value.swapaxes(1, 2), real)
     return result
 
 
 def compare(decoder, model, batch, lengths):
-    return distances(decoder.steps(batch, lengths), transformers_steps(model, batch, lengths), batch.mask)
+    """Under MLA transformers caches the latents, and the graph the heads, so only the logits compare."""
+    found, expected = decoder.steps(batch, lengths), transformers_steps(model, batch, lengths)
+    return distances(found, expected, batch.mask, with_cache=not hasattr(model.config, "kv_lora_rank"))
 
 
 def assert_within(found, tolerance=FP32_TOLERANCE):
