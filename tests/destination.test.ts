@@ -3,7 +3,7 @@ import { mkdirSync, readdirSync, statSync, symlinkSync, truncateSync, writeFileS
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { convert } from "../src/index.js";
-import { copyOf, digest, editJson, fixture, fresh, scratch } from "./support/files.js";
+import { copyOf, digest, editJson, fixture, fresh, readJson, scratch } from "./support/files.js";
 import { variantOf, weightsOf } from "./support/hf.js";
 import { converted, refused } from "./support/run.js";
 
@@ -105,12 +105,15 @@ test("modes follow the umask, and not the source's", async () => {
 
 test("too little disk is an error, and only a notice in a dry run", async () => {
   // A sparse embedding of 1 TB, which the cast and the copy on the last stage make 4 TB.
-  const vocab = 2 ** 34;
+  const [vocab, hidden] = [2 ** 24, 2 ** 15];
   const source = copyOf("hf/qwen2");
-  editJson(join(source, "config.json"), { vocab_size: vocab });
+  const { hidden_size: narrow, num_attention_heads: heads } = readJson(source, "config.json");
+  editJson(join(source, "config.json"), { vocab_size: vocab, hidden_size: hidden, head_dim: narrow / heads });
   let end = 0;
   const header = Object.entries(weightsOf(source)).map(([name, tensor]) => {
-    const shape = name.includes("embed") ? [vocab, tensor.shape[1]] : tensor.shape;
+    const axis = /norm|o_proj|down_proj/.test(name) ? 0 : 1;
+    const wide = tensor.shape.map((size, i) => (i === axis ? hidden : size));
+    const shape = name.includes("embed") ? [vocab, hidden] : wide;
     const begin = end;
     end += 2 * shape[0] * (shape[1] ?? 1);
     return [name, { dtype: "BF16", shape, data_offsets: [begin, end] }];

@@ -50,6 +50,7 @@ test("the graph and its weights are the same bytes from any source", async () =>
     "generation_config.json",
     "model.onnx",
     "model.onnx_data",
+    "shardsmith_manifest.json",
   ]);
 });
 

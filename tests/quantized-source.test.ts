@@ -3,7 +3,7 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { tensors, verify } from "../src/index.js";
-import { digest, editJson, readJson } from "./support/files.js";
+import { contentOf, digest, editJson, readJson } from "./support/files.js";
 import { bitsOf, rawOf, weightsOf } from "./support/hf.js";
 import { configure, editWeights, expert, noisyModel, quantized, SCHEMES, UP } from "./support/quantized.js";
 import { converted, refused } from "./support/run.js";
@@ -35,7 +35,7 @@ describe.each(SCHEMES)("%s", (scheme) => {
       await converted(ranks.path, { to: "hf" }),
       await converted(source, { to: "hf", dtype: "bf16" }),
     ];
-    expect([ranks.ok, digest(back.path)]).toEqual([true, digest(direct.path)]);
+    expect([ranks.ok, contentOf(back.path)]).toEqual([true, contentOf(direct.path)]);
     expect([
       readJson(back.path, "config.json").quantization_config,
       existsSync(join(back.path, "hf_quant_config.json")),

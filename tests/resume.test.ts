@@ -41,9 +41,9 @@ test.each([
     "the same command carries on",
   );
   expect(beside(path)).toEqual([".out.partial"]);
-  let first = 0;
+  let first = 1; // A phase that is wholly done reports nothing.
   const onProgress = (now) => {
-    if (now.phase === phase) first ||= now.bytesDone / now.bytesTotal;
+    if (now.phase === phase) first = Math.min(first, now.bytesDone / now.bytesTotal);
   };
   const result = await convert(source, path, { ...options, threads: 3, onProgress });
   expect(first).toBeGreaterThan(0.8);

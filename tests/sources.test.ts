@@ -12,7 +12,7 @@ import {
 } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { copyOf, digest, editJson, fixture, readJson, scratch } from "./support/files.js";
+import { contentOf, copyOf, digest, editJson, fixture, readJson, scratch } from "./support/files.js";
 import { bitsOf, rawOf, variantOf, weightsOf } from "./support/hf.js";
 import { editTorch, rankFile } from "./support/megatron.js";
 import { converted, refused } from "./support/run.js";
@@ -44,14 +44,14 @@ describe("containers", () => {
   });
 
   test("a file stands for its folder, and a lone file takes its config from --assets", async () => {
-    const expected = digest((await converted(LLAMA, { to: "megatron" })).path);
-    expect(digest((await converted(join(LLAMA, "model.safetensors"), { to: "megatron" })).path)).toEqual(
+    const expected = contentOf((await converted(LLAMA, { to: "megatron" })).path);
+    expect(contentOf((await converted(join(LLAMA, "model.safetensors"), { to: "megatron" })).path)).toEqual(
       expected,
     );
     const lone = join(scratch(), "weights.safetensors");
     cpSync(join(LLAMA, "model.safetensors"), lone);
     expect(await refused("not-found", lone)).toContain("--assets");
-    expect(digest((await converted(lone, { to: "megatron", assets: LLAMA })).path)).toEqual(expected);
+    expect(contentOf((await converted(lone, { to: "megatron", assets: LLAMA })).path)).toEqual(expected);
   });
 
   test("a base model's names, without their prefix, are read", async () => {

@@ -177,10 +177,19 @@ function encodedShare(
 }
 
 /** Bytes are copied unseen, so scales and group indices are read once for themselves, which checks them. */
-function checkScales({ weights }: Checkpoint, { packed = [] }: Output, options: WriteOptions): Promise<void> {
-  const tensors = unique(packed.flatMap(({ slot }) => slot.tensors));
+function checkScales(
+  { weights }: Checkpoint,
+  { packed = [], copies = [] }: Output,
+  options: WriteOptions,
+): Promise<void> {
+  const carried = new Set(packed.flatMap(({ slot }) => slot.tensors));
+  const copiedFrom = new Set(copies.map(({ from }) => present(from.chunks[0]).file.name));
   const files = unique(
-    tensors.flatMap((tensor) => packedFilesOf({ extents: present(weights.get(tensor)).sources })),
+    [...weights].flatMap(([tensor, { sources }]) =>
+      packedFilesOf({ extents: sources }).filter(
+        ({ derivation }) => carried.has(tensor) || copiedFrom.has(derivation.codes.file.name),
+      ),
+    ),
   );
   return onCpu(options, (session) => {
     for (const file of files) {

@@ -35,6 +35,12 @@ export function digest(folder: string) {
   return Object.fromEntries(files.map((name) => [name, hash(name)]));
 }
 
+/** Without the manifest, which also tells how the files were made. */
+export function contentOf(folder: string) {
+  const { "shardsmith_manifest.json": _, ...content } = digest(folder);
+  return content;
+}
+
 export const readJson = (...path: string[]) => JSON.parse(readFileSync(join(...path), "utf8"));
 
 /** Changes keys of a JSON file. Undefined removes one. */
