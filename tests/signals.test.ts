@@ -31,6 +31,8 @@ test("a process that answers the signal itself says no last words", () => {
     setInterval(() => {}, 1000);
     process.kill(process.pid, "SIGINT");`;
   const { status, stdout } = spawnSync(process.execPath, ["--input-type=module", "-e", program], {
- timeout: 20_000, killSignal: "SIGKILL" });
+    timeout: 20_000,
+    killSignal: "SIGKILL",
+  });
   expect([status, String(stdout)]).toEqual([2, "answered\n"]);
 });
