@@ -47,8 +47,7 @@ bool has_moved(const Job& job, const Task& task, const Outcome& outcome) {
       same &= std::memcmp(&expected[at * to_size], bytes, to_size) == 0;
     });
     const File& file = job.files[target.file];
-    same &= outcome.crcs[target.checksum] ==
-            crc_finish(scalar::kernels.crc32(0, file.memory, file.size), file.size);
+    same &= outcome.raw_crcs[target.checksum] == scalar::kernels.crc32(0, file.memory, file.size);
   }
   return same;
 }

@@ -1,4 +1,4 @@
-"""Jobs under the real Slurm and the real torchrun, each with one worker killed and rerun, and on a disk that fills."""
+"""Jobs under the real Slurm and torchrun, with one worker killed and rerun, and on a disk that fills."""
 
 import json
 import os
@@ -39,7 +39,9 @@ def under_srun(folder, command):
 
 def under_array(folder, command):
     wrapped = " ".join(f"'{word}'" for word in command)
-    return slurm(folder, "sbatch", "--wait", "--array", "0-2", "--output", folder / "%a.log", "--wrap", wrapped)
+    return slurm(
+        folder, "sbatch", "--wait", "--array", "0-2", "--output", folder / "%a.log", "--wrap", wrapped
+    )
 
 
 def under_torchrun(_folder, command):
