@@ -11,6 +11,7 @@ import { shardsmith } from "./measure.mjs";
 import { benchQuality } from "./quality.mjs";
 import { benchQuantize } from "./quantize.mjs";
 import { benchScale } from "./scale.mjs";
+import { benchTranslation } from "./translation.mjs";
 import { benchVerify } from "./verify.mjs";
 
 const SUITES = {
@@ -18,6 +19,7 @@ const SUITES = {
   quantize: benchQuantize,
   verify: benchVerify,
   export: benchExport,
+  translation: benchTranslation,
   quality: benchQuality,
   scale: benchScale,
   disk: benchDisk,

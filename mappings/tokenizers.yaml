@@ -100,3 +100,11 @@ types:
 # The `model_type` values for which transformers 5 takes only the vocabulary from tokenizer.json, whatever class is
 # named, and the encoding that it then applies.
 imposed: { qwen2: qwen }
+
+# For each `language_codes` of M2M100Tokenizer: the languages whose tags follow vocab.json, in order.
+languages:
+  m2m100: >-
+    af am ar ast az ba be bg bn br bs ca ceb cs cy da de el en es et fa ff fi fr fy ga gd gl gu ha he hi hr
+    ht hu hy id ig ilo is it ja jv ka kk km kn ko lb lg ln lo lt lv mg mk ml mn mr ms my ne nl no ns oc or pa
+    pl ps pt ro ru sd si sk sl so sq sr ss su sv sw ta th tl tn tr uk ur uz vi wo xh yi yo zh zu
+  wmt21: en ha is ja cs ru zh de

@@ -32,7 +32,7 @@ add_library(core STATIC
   quant/decode.cc quant/decode_layout.cc quant/decode_reader.cc quant/decode_scalar.cc
   quant/encode.cc quant/encode_recipes.cc quant/encode_scalar.cc quant/encoding.cc runtime/session_encode.cc
   runtime/compare.cc runtime/self_test.cc runtime/session.cc runtime/session_experts.cc
-  runtime/self_test_packed.cc runtime/session_measures.cc runtime/tally.cc)
+  runtime/self_test_packed.cc runtime/session_capacity.cc runtime/session_measures.cc runtime/tally.cc)
 target_sources(core PRIVATE lora/merged.cc)
 target_link_libraries(core PUBLIC Threads::Threads)
 

@@ -7,7 +7,7 @@ import { ProgressDisplay } from "../src/cli/progress.js";
 import { fixture, fresh, ROOT, readJson, scratch } from "./support/files.js";
 import { rawOf, variantOf } from "./support/hf.js";
 import { cli } from "./support/run.js";
-import { FAMILIES, NEWER_FAMILIES } from "./support/verify.js";
+import { FAMILIES, NEWER_FAMILIES, TRANSLATORS } from "./support/verify.js";
 
 const LLAMA = fixture("hf/llama");
 
@@ -112,7 +112,7 @@ test("families, doctor and --help", () => {
   const names = JSON.parse(cli(["families", "--json"]).stdout).families.map(
     ({ name }: { name: string }) => name,
   );
-  expect(names).toEqual([...FAMILIES, ...NEWER_FAMILIES, "kimi_k2"].sort());
+  expect(names).toEqual([...FAMILIES, ...NEWER_FAMILIES, ...TRANSLATORS, "kimi_k2"].sort());
   expect(JSON.parse(cli(["doctor", "--json"], { SHARDSMITH_ISA: "scalar" }).stdout)).toMatchObject({
     ok: true,
     instructionSet: "scalar",

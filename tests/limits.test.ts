@@ -134,7 +134,7 @@ describe("configs", () => {
   test.each([
     [{ num_hidden_layers: 1e9 }, "up to 4096"],
     [{ num_local_experts: 1e9 }, "up to 16384"],
-    [{ hidden_size: 2 ** 40 }, "up to 16777216"],
+    [{ hidden_size: 2 ** 40 }, "up to 67108864"],
     [{ num_hidden_layers: 4096, num_local_experts: 16_384 }, moreThan("modelParts")],
   ])("%j", async (changes, words) => {
     const folder = copyOf("hf/mixtral");

@@ -85,7 +85,7 @@ describe("verify finds", () => {
   test("a changed weight", async () => {
     const path = await exported(LLAMA);
     const { initializer } = decodeModel(readFileSync(join(path, "model.onnx")), "model.onnx").graph;
-    const { externalData } = initializer.find(({ name }) => name === "layers.2.mlp.up.weight");
+    const { externalData } = initializer.find(({ name }) => name === "decoder.layers.2.mlp.up.weight");
     const data = readFileSync(join(path, "model.onnx_data"));
     data.writeFloatLE(3, Number(externalData.find(({ key }) => key === "offset").value));
     writeFileSync(join(path, "model.onnx_data"), data);
@@ -98,8 +98,8 @@ describe("verify finds", () => {
   test("a node with the wrong weight, which the weights do not show", async () => {
     const path = await exported(LLAMA);
     editGraph(path, ({ graph }) => {
-      graph.node.find(({ input }) => input[1] === "layers.2.attention.v.weight").input[1] =
-        "layers.1.attention.v.weight";
+      graph.node.find(({ input }) => input[1] === "decoder.layers.2.attention.v.weight").input[1] =
+        "decoder.layers.1.attention.v.weight";
     });
     expect(await verify(LLAMA, path)).toMatchObject({
       ok: false,

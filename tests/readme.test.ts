@@ -15,6 +15,8 @@ const cellsOf = (line: string) =>
 /** A model of the family with nothing that a format could refuse but the family itself. */
 function exampleOf(family: string) {
   if (family === "kimi_k2") return variantOf("deepseek_v3", { model_type: family });
+  if (family === "phi3")
+    return variantOf(family, { rope_parameters: { rope_type: "default", partial_rotary_factor: 0.75 } });
   return family === "qwen2_moe" ? allSparse() : fixture(`hf/${family}`);
 }
 

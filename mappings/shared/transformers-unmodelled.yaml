@@ -34,8 +34,8 @@ unmodelled:
     values: { layer_types: "has(it, 'chunked_attention')" }
   Differential attention:
     tensors: ["*.self_attn.lambda_q1"]
-  Cross-attention:
-    keys: [add_cross_attention, is_encoder_decoder, cross_attention_layers]
+  Cross-attention without an encoder:
+    keys: [add_cross_attention, cross_attention_layers]
   Bidirectional attention:
     keys: [use_bidirectional_attention]
   Softcapping of scores or logits:

@@ -18,7 +18,7 @@ inline Encoding to_encoding(Napi::Value value) {
   return {
       to_listed<Encoding::Recipe>(object.Get("recipe"),
                                   {"modelopt-fp8", "modelopt-int4", "modelopt-nvfp4", "modelopt-mxfp4",
-                                   "transformers-fp8", "compressed-tensors", "trtllm-fp8"}),
+                                   "transformers-fp8", "compressed-tensors", "trtllm-fp8", "ctranslate2"}),
       to_listed<CodeType>(object.Get("code"), {"e4m3", "e2m1", "int8", "uint8", "int4", "uint4"}),
       to_listed<bool>(object.Get("packing"), {"rows", "row pairs"}),
       to_count(object.Get("blockRows")),

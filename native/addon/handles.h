@@ -20,7 +20,7 @@ class Handles {
   }
 
   // A handle lasts until the next run, so that its memory is freed with the last step that uses it.
-  // One that is kept lasts as long as the session, and a readout until it is taken.
+  // One that is kept lasts until it is released, and a readout until it is taken.
   void keep(Napi::Value id) {
     const auto found = passing_.find(to_count(id));
     if (found == passing_.end()) return;
@@ -29,6 +29,7 @@ class Handles {
       throw std::invalid_argument("invalid step: a routing is kept");
     kept_.insert(passing_.extract(found));
   }
+  void release(Napi::Value id) { kept_.erase(to_count(id)); }
   void forget_passing() { passing_.clear(); }
 
   ReadoutPtr take_readout(Napi::Value id) {

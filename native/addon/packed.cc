@@ -57,6 +57,7 @@ PackedLayout to_packed_layout(const Napi::Object& packed) {
       field(scales, "transposed").ToBoolean(),
       packed.Get("zero").As<Napi::Number>().FloatValue(),
   };
+  layout.scales_divide = field(scales, "divides").ToBoolean();
   add_optional_arrays(packed, layout);
   return layout;
 }

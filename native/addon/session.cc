@@ -93,6 +93,7 @@ class SessionObject : public Napi::ObjectWrap<SessionObject> {
                            InstanceMethod("cancel", &SessionObject::cancel),
                            InstanceMethod("close", &SessionObject::close),
                            InstanceMethod("keep", &SessionObject::keep),
+                           InstanceMethod("release", &SessionObject::release),
                            InstanceMethod("take", &SessionObject::take),
                            InstanceMethod("file", &SessionObject::add_file),
                            step<&Session::matrix>("matrix"),
@@ -111,6 +112,7 @@ class SessionObject : public Napi::ObjectWrap<SessionObject> {
                            step<&Session::attend>("attend"),
                            step<&Session::copy>("copy"),
                            step<&Session::route>("route"),
+                           step<&Session::limit>("limit"),
                            step<&Session::dispatch>("dispatch"),
                            step<&Session::grouped_linear>("groupedLinear"),
                            step<&Session::combine>("combine"),
@@ -121,6 +123,8 @@ class SessionObject : public Napi::ObjectWrap<SessionObject> {
                            step<&Session::read_tally>("readTally"),
                            step<&Session::read_buffer>("readBuffer"),
                            step<&Session::read_loads>("readLoads"),
+                           step<&Session::read_choices>("readChoices"),
+                           step<&Session::count_dropped>("countDropped"),
                            step<&Session::count_flips>("countFlips"),
                            step<&Session::compare>("compare"),
                        });
@@ -189,6 +193,10 @@ class SessionObject : public Napi::ObjectWrap<SessionObject> {
 
   void keep(const Napi::CallbackInfo& info) {
     translating(Env(), [&] { idle().handles.keep(info[0]); });
+  }
+
+  void release(const Napi::CallbackInfo& info) {
+    translating(Env(), [&] { idle().handles.release(info[0]); });
   }
 
   Napi::Value take(const Napi::CallbackInfo& info) {

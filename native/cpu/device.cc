@@ -14,6 +14,19 @@ constexpr size_t kGrain = 16 << 10;
 
 size_t divide_up(size_t a, size_t b) { return (a + b - 1) / b; }
 
+// A panel of queries reads all keys from its first to its last. So it ends where a query shares no key with
+// the one before: nothing is spent on another sequence's keys, and the gaps in a cache are never read.
+std::vector<size_t> panel_edges(const Attend& op, size_t height) {
+  std::vector<size_t> edges{0};
+  for (size_t row = 1; row < op.rows; ++row) {
+    const KeyRange before = op.ranges[row - 1], range = op.ranges[row];
+    if (row - edges.back() == height || range.begin >= before.end || range.end <= before.begin)
+      edges.push_back(row);
+  }
+  edges.push_back(op.rows);
+  return edges;
+}
+
 class CpuDevice final : public HostDevice {
  public:
   CpuDevice(const Kernels& kernels, Workers& workers, uint64_t hold_bytes)
@@ -58,12 +71,13 @@ class CpuDevice final : public HostDevice {
   }
 
   void run(const Attend& op) override {
-    const size_t height = compute_.panel_rows, panels = divide_up(op.rows, height);
+    const std::vector<size_t> edges = panel_edges(op, compute_.panel_rows);
+    const size_t panels = edges.size() - 1;
     workers_.for_each(panels * op.heads, [&](size_t index, size_t worker) {
-      const size_t row = index % panels * height;
+      const size_t row = edges[index % panels], rows = edges[index % panels + 1] - row;
       float* const scratch =
           desks_[worker].floats.reserve<float>(attention_scratch(op.head_dim, op.value_dim));
-      compute_.attend(op, index / panels, row, std::min(height, op.rows - row), scratch);
+      compute_.attend(op, index / panels, row, rows, scratch);
     });
   }
 

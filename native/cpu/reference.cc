@@ -25,10 +25,19 @@ std::vector<double> softmax(std::vector<double> values) {
 double sigmoid(double x) { return 1 / (1 + std::exp(-x)); }
 
 double activate(Activation activation, double x) {
+  if (activation == Activation::Relu) return x < 0 ? 0 : x;
   if (activation == Activation::QuickGelu) return x * sigmoid(kQuickGeluSlope * x);
   if (activation == Activation::Silu) return x * sigmoid(x);
   if (activation == Activation::Gelu) return 0.5 * x * (1 + std::erf(x / std::sqrt(2.0)));
   return 0.5 * x * (1 + std::tanh(std::sqrt(2 / M_PI) * (x + 0.044715 * x * x * x)));
+}
+
+double distance_bias(const Attend& op, size_t row, size_t head, size_t key) {
+  const auto& [values, own, reach] = op.bias;
+  if (!values) return 0;
+  return values[(std::clamp<int64_t>(static_cast<int64_t>(key) - own[row], -reach, reach) + reach) *
+                    op.heads +
+                head];
 }
 
 // Of a float format with `digits` significant bits, whose smallest gap is 2^`lowest`.
@@ -172,7 +181,8 @@ class ReferenceDevice final : public HostDevice {
       std::vector<double> scores;
       for (size_t key = range.begin; key < range.end; ++key) {
         scores.push_back(op.scale *
-                         dot(op.q + head * op.head_dim, op.k + of_key(key) * op.head_dim, op.head_dim));
+                             dot(op.q + head * op.head_dim, op.k + of_key(key) * op.head_dim, op.head_dim) +
+                         distance_bias(op, head / op.heads, head % op.heads, key));
       }
       if (op.sinks) scores.push_back(op.sinks[head % op.heads]);
       const std::vector<double> shares = softmax(scores);

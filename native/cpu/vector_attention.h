@@ -11,7 +11,7 @@ static_assert(kPanelRows * (2 + kKeyBlock) <= attention_scratch(1, 1));
 
 // The softmax so far of one vector of queries.
 struct OnlineSoftmax {
-  Words begin{}, end{};
+  Words begin{}, end{}, own{};
   Floats peak = splat(-0x1p127f);  // Finite, so that a block without a visible key changes nothing.
   Floats total{};
 
@@ -43,6 +43,21 @@ struct OnlineSoftmax {
   }
 };
 
+// Scales the scores of one vector of queries, `pitch` apart, and adds their bias.
+inline void add_bias(const Attend& op, size_t head, Words own, float* scores, size_t pitch,
+                     uint32_t first_key, size_t keys) {
+  const int32_t reach = op.bias.reach;
+  const float* const centre = op.bias.values + reach * op.heads + head;
+  for (uint32_t i = 0; i < keys; ++i) {
+    const Ints distance = (Ints)(first_key + i - own), below = distance<-reach, above = distance> reach;
+    const Ints at =
+        ((distance & ~(below | above)) | (-reach & below) | (reach & above)) * static_cast<int32_t>(op.heads);
+    Floats bias{};
+    for (size_t lane = 0; lane < kLanes; ++lane) bias[lane] = centre[at[lane]];
+    store(scores + i * pitch, load<Floats>(scores + i * pitch) * op.scale + bias);
+  }
+}
+
 inline void scale_column(float* column, size_t pitch, size_t count, Floats factor) {
   for (size_t i = 0; i < count; ++i) store(column + i * pitch, load<Floats>(column + i * pitch) * factor);
 }
@@ -60,7 +75,9 @@ inline void attend(const Attend& op, size_t head, size_t first_row, size_t rows,
   }
   KeyRange all = op.ranges[first_row];
   for (size_t lane = 0; lane < width; ++lane) {
-    const KeyRange range = op.ranges[first_row + fewer(lane, rows - 1)];
+    const size_t row = first_row + fewer(lane, rows - 1);
+    const KeyRange range = op.ranges[row];
+    if (op.bias.values) softmaxes[lane / kLanes].own[lane % kLanes] = op.bias.own[row];
     softmaxes[lane / kLanes].begin[lane % kLanes] = range.begin;
     softmaxes[lane / kLanes].end[lane % kLanes] = range.end;
     all = {range.begin < all.begin ? range.begin : all.begin, range.end > all.end ? range.end : all.end};
@@ -72,7 +89,10 @@ inline void attend(const Attend& op, size_t head, size_t first_row, size_t rows,
     const size_t keys = fewer(kKeyBlock, all.end - key), at = key * op.kv_heads + kv_head;
     multiply_panel({op.k + at * dim, op.kv_heads * dim, 1, queries, scores, dim, false}, keys, width);
     for (size_t lane = 0; lane < width; lane += kLanes) {
-      const Floats correction = softmaxes[lane / kLanes].absorb(scores + lane, width, key, keys, op.scale);
+      OnlineSoftmax& softmax = softmaxes[lane / kLanes];
+      if (op.bias.values) add_bias(op, head, softmax.own, scores + lane, width, key, keys);
+      const Floats correction =
+          softmax.absorb(scores + lane, width, key, keys, op.bias.values ? 1 : op.scale);
       scale_column(sums + lane, width, value_dim, correction);
     }
     multiply_panel({op.v + at * value_dim, 1, op.kv_heads * value_dim, scores, sums, keys, true}, value_dim,

@@ -26,7 +26,7 @@ void normalize(const Normalize& op, size_t begin, size_t end) {
   }
 }
 
-// Each activation is x times a function that rises from 0 to 1.
+// Each smooth activation is x times a function that rises from 0 to 1.
 Floats opening(Activation activation, Floats x) {
   if (activation == Activation::Gelu) return normal_cdf(x);
   if (activation == Activation::QuickGelu) return sigmoid(kQuickGeluSlope * x);
@@ -36,7 +36,8 @@ Floats opening(Activation activation, Floats x) {
 
 void activate(const Activate& op, size_t begin, size_t end) {
   for_spans(begin, end, [op](Span span) {
-    const Floats x = at_most(span.get(op.x), op.limit), y = x * opening(op.activation, x);
+    const Floats x = at_most(span.get(op.x), op.limit);
+    const Floats y = op.activation == Activation::Relu ? at_least(x, 0) : x * opening(op.activation, x);
     if (!op.factor) return span.set(op.y, y);
     span.set(op.y, y * (at_least(at_most(span.get(op.factor), op.limit), -op.limit) + op.offset));
   });

@@ -47,6 +47,7 @@ struct PackedLayout {
   std::optional<FloatArray> global{};
   bool global_divides = false;
   std::optional<FloatArray> columns{};
+  bool scales_divide = false;
 
   // The blocks that a box of the derived matrix touches.
   Box blocks_of(const Box& part) const;

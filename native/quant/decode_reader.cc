@@ -121,6 +121,10 @@ const float* PackedReader::scales(const Box& blocks) const {
   read(layout_.scale_grid(), {box.row, box.col * size, box.rows, box.cols * size}, stored);
   float* const values = memory.reserve<float>(across ? 2 * count : count);
   widen_scales(stored, count, values);
+  if (layout_.scales_divide) {
+    require_finite(values, count);
+    for (size_t i = 0; i < count; ++i) values[i] = 1 / values[i];
+  }
   if (layout_.global) apply_global(values, count);
   require_finite(values, count);
   if (!across) return values;

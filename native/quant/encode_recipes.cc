@@ -64,6 +64,11 @@ BlockScale trtllm_fp8(const Encoding&, float amax) {
   return dividing(std::max(amax / kLargestE4M3, 1 / (kLargestE4M3 * 512)));
 }
 
+BlockScale ctranslate2_int8(const Encoding&, float amax) {
+  const float factor = 127 / std::max(amax == 0 ? 127 : amax, 127 / __FLT_MAX__);
+  return {factor, 1 / factor};
+}
+
 template <BlockScale (*Find)(const Encoding&, float)>
 void find_each(const Encoding encoding, const uint32_t* peaks, size_t count, BlockScales to) {
   for (size_t i = 0; i < count; ++i) {
@@ -74,7 +79,8 @@ void find_each(const Encoding encoding, const uint32_t* peaks, size_t count, Blo
     if (encoding.scale_size() == 1) {
       to.stored[i] = static_cast<uint8_t>(scale.byte);
     } else {
-      store_element(to.stored, i, static_cast<DType>(encoding.scale_type), scale.step);
+      store_element(to.stored, i, static_cast<DType>(encoding.scale_type),
+                    encoding.recipe == Recipe::CTranslate2 ? scale.factor : scale.step);
     }
   }
 }
@@ -93,7 +99,7 @@ CodeRule rule_of(const Encoding& encoding) {
   CodeRule rule;
   rule.grid = grid_of(encoding);
   rule.quotient = is_compressed_tensors ? encoding.precision : DType::F32;
-  rule.multiplies = encoding.recipe == Recipe::TransformersFp8;
+  rule.multiplies = encoding.recipe == Recipe::TransformersFp8 || encoding.recipe == Recipe::CTranslate2;
   rule.keeps_negative_zero = rule.grid == Grid::E4M3 && !is_compressed_tensors;
   rule.half_range = encoding.has_nibbles() ? 8 : 128;
   rule.offset = encoding.code == CodeType::Uint4 || encoding.code == CodeType::Uint8 ? rule.half_range : 0;
@@ -116,6 +122,8 @@ void find_scales(const Encoding& encoding, const uint32_t* peaks, size_t count, 
       return find_each<compressed_tensors>(encoding, peaks, count, to);
     case Recipe::TrtllmFp8:
       return find_each<trtllm_fp8>(encoding, peaks, count, to);
+    case Recipe::CTranslate2:
+      return find_each<ctranslate2_int8>(encoding, peaks, count, to);
   }
 }
 

@@ -30,6 +30,8 @@ bool fits_recipe(const Encoding& encoding) {
       return is(CodeType::E2m1, Scale::E4m3);
     case Recipe::ModelOptMxfp4:
       return is(CodeType::E2m1, Scale::E8m0);
+    case Recipe::CTranslate2:
+      return is(CodeType::Int8, Scale::F32);
     case Recipe::CompressedTensors:
       // FP32 holds the scales of any precision exactly.
       return encoding.code != CodeType::E2m1 &&

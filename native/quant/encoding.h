@@ -13,7 +13,8 @@ struct Encoding {
     ModelOptMxfp4,
     TransformersFp8,
     CompressedTensors,
-    TrtllmFp8
+    TrtllmFp8,
+    CTranslate2
   };
   using Scale = PackedLayout::ScaleType;
 

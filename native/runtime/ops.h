@@ -22,8 +22,8 @@ struct Normalize {
 };
 
 // The numbers are shared with src/addon/steps.ts.
-enum class Activation { Silu = 0, Gelu = 1, GeluTanh = 2, QuickGelu = 3 };
-constexpr int kActivationCount = 4;
+enum class Activation { Silu = 0, Gelu = 1, GeluTanh = 2, QuickGelu = 3, Relu = 4 };
+constexpr int kActivationCount = 5;
 constexpr float kQuickGeluSlope = 1.702f;  // It is x * sigmoid(slope * x).
 
 constexpr float kNoLimit = __builtin_huge_valf();
@@ -85,7 +85,14 @@ struct KeyRange {
   uint32_t begin, end;
 };
 
-// y = softmax(scale * q . k) v. Query head h uses KV head h / (heads / kv_heads).
+// A bias on the scores that depends on how far a key lies behind or ahead of the query's own.
+struct DistanceBias {
+  const float* values = nullptr;  // [2 * reach + 1, heads], from -reach up. Null for no bias.
+  const uint32_t* own = nullptr;  // [rows]: the row of each query's own key
+  int32_t reach = 0;              // A greater distance counts as this one.
+};
+
+// y = softmax(scale * q . k + bias) v. Query head h uses KV head h / (heads / kv_heads).
 struct Attend {
   const float* q;          // [rows, heads, head_dim]
   const float* k;          // [keys, kv_heads, head_dim]. Rows outside every range may be uninitialised.
@@ -96,6 +103,7 @@ struct Attend {
   float scale;
   const float* sinks =
       nullptr;  // [heads], or null: one more logit in each softmax, unscaled and without a value
+  DistanceBias bias{};
 };
 
 // Pitches are in elements.

@@ -99,6 +99,36 @@ Body attend(Sizes lengths, size_t cached, size_t window, size_t heads, size_t kv
   };
 }
 
+// Each query sees all keys of its sequence, and those lie `gap` apart. A bias goes by distance.
+Body attend_both_ways(Sizes lengths, size_t gap, size_t heads, size_t head_dim, int32_t reach) {
+  return [=](Bench& b) {
+    std::vector<KeyRange> ranges;
+    std::vector<uint32_t> own;
+    uint32_t keys = 0;
+    for (const uint32_t length : lengths) {
+      for (uint32_t i = 0; i < length; ++i) {
+        ranges.push_back({keys, keys + length});
+        own.push_back(keys + i);
+      }
+      keys += length + gap;
+    }
+    const size_t rows = own.size(), width = heads * head_dim;
+    b.device.run(Attend{b.input(rows * width),
+                        b.input(keys * width),
+                        b.input(keys * width),
+                        b.put(ranges),
+                        b.output(rows * width),
+                        rows,
+                        heads,
+                        heads,
+                        head_dim,
+                        head_dim,
+                        0.7f,
+                        nullptr,
+                        {b.input((2 * reach + 1) * heads, 4), b.put(own), reach}});
+  };
+}
+
 enum RouteFlags { kSoftmax = 0, kSigmoid = 1, kBiased = 2, kRenormalized = 4, kGiven = 8 };
 
 // The experts' rows are combined by the choices, so that a wrong choice among tied logits shows as well.
@@ -158,6 +188,7 @@ std::vector<std::pair<const char*, Body>> cases() {
       {"GELU", activate(Activation::Gelu, 1013, false, 5)},
       {"gated tanh GELU", activate(Activation::GeluTanh, 1013, true, 5)},
       {"tanh GELU of large values", activate(Activation::GeluTanh, 77, false, 300)},
+      {"gated ReLU", activate(Activation::Relu, 77, true, 5)},
       {"quick GELU", activate(Activation::QuickGelu, 77, false, 5)},
       {"clamped quick GELU with an offset", activate(Activation::QuickGelu, 1013, true, 12, 7, 1)},
       {"scale", scale(1, 1031, false)},
@@ -182,6 +213,8 @@ std::vector<std::pair<const char*, Body>> cases() {
       {"attention over a cache, with narrow values and sinks",
        attend({2}, 140, kNoWindow, 4, 2, 12, 6, true)},
       {"attention over a cache, with wide values", attend({1}, 9, kNoWindow, 2, 2, 10, 131)},
+      {"attention both ways, with a bias", attend_both_ways({41, 3, 9}, 2, 3, 10, 7)},
+      {"attention of a few rows, with a bias", attend_both_ways({1, 3}, 5, 2, 10, 1)},
       {"copy a column",
        [](Bench& b) { b.device.run(Copy{b.input(2 * 531), b.output(3 * 531), 531, 1, 2, 3}); }},
       {"copy", [](Bench& b) { b.device.run(Copy{b.input(9 * 53), b.output(9 * 41), 9, 37, 53, 41}); }},

@@ -187,7 +187,8 @@ BufferPtr Session::rotate(BufferPtr x, BufferPtr table, size_t head_dim) {
 
 BufferPtr Session::attend(BufferPtr q, BufferPtr k, BufferPtr v, std::vector<uint32_t> ranges,
                           size_t kv_heads, size_t head_dim, float scale, std::optional<size_t> value_dim,
-                          std::optional<BufferPtr> sinks) {
+                          std::optional<BufferPtr> sinks, std::optional<BufferPtr> bias,
+                          std::optional<std::vector<uint32_t>> own_keys) {
   const size_t rows = ranges.size() / 2, heads = rows_of(*q, product(rows, head_dim)),
                keys = rows_of(*k, product(kv_heads, head_dim));
   const size_t width = value_dim.value_or(head_dim);
@@ -197,10 +198,17 @@ BufferPtr Session::attend(BufferPtr q, BufferPtr k, BufferPtr v, std::vector<uin
     require(ranges[2 * i] < ranges[2 * i + 1] && ranges[2 * i + 1] <= keys,
             "a query sees no keys, or absent ones");
   }
+  const size_t distances = bias ? rows_of(**bias, heads) : 1;
+  require(
+      !bias || (own_keys && own_keys->size() == rows && distances % 2 == 1 && (*bias)->count <= INT32_MAX),
+      "a bias by distance does not fit its queries");
+  const BufferPtr own = bias ? record_upload(std::move(*own_keys)) : nullptr;
   const BufferPtr visible = record_upload(std::move(ranges)), y = buffer(product(rows * heads, width));
   record([=] {
+    const DistanceBias by_distance{data_or_null(bias), own ? own->data<uint32_t>() : nullptr,
+                                   static_cast<int32_t>(distances / 2)};
     device_->run(Attend{q->data(), k->data(), v->data(), visible->data<KeyRange>(), y->data(), rows, heads,
-                        kv_heads, head_dim, width, scale, data_or_null(sinks)});
+                        kv_heads, head_dim, width, scale, data_or_null(sinks), by_distance});
   });
   return y;
 }

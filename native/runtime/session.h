@@ -21,6 +21,7 @@ struct Routing {
   BufferPtr sources, slots;
   std::vector<uint32_t> choices{};  // [rows, top_k]
   std::vector<size_t> loads{};      // [experts]
+  std::vector<bool> dropped{};      // [rows, top_k], or empty where experts have no capacity
 };
 
 // Numbers for the caller, there once their step has run.
@@ -71,7 +72,8 @@ class Session {
   BufferPtr rotate(BufferPtr x, BufferPtr table, size_t head_dim);
   BufferPtr attend(BufferPtr q, BufferPtr k, BufferPtr v, std::vector<uint32_t> ranges, size_t kv_heads,
                    size_t head_dim, float scale, std::optional<size_t> value_dim,
-                   std::optional<BufferPtr> sinks);
+                   std::optional<BufferPtr> sinks, std::optional<BufferPtr> bias,
+                   std::optional<std::vector<uint32_t>> own_keys);
   void copy(BufferPtr from, size_t from_offset, size_t from_pitch, BufferPtr to, size_t to_offset,
             size_t to_pitch, size_t rows, size_t cols);
 
@@ -80,6 +82,11 @@ class Session {
                    std::optional<RoutingPtr> like, std::optional<bool> sigmoid, std::optional<BufferPtr> bias,
                    std::optional<size_t> groups, std::optional<size_t> open_groups,
                    std::optional<size_t> rated_by, std::optional<float> scale);
+  // Drops the choices that find their expert full, and makes weights of the plain scores that `routing` has.
+  // `runs` are pairs: a number of rows, and how many of them an expert takes. With `like`, the same are
+  // dropped.
+  void limit(RoutingPtr routing, std::vector<uint32_t> runs, bool by_priority, bool renormalize,
+             bool after_dropping, float scale, std::optional<RoutingPtr> like);
   BufferPtr dispatch(BufferPtr x, RoutingPtr routing);
   BufferPtr grouped_linear(BufferPtr x, RoutingPtr routing, std::vector<MatrixPtr> weights,
                            std::vector<BufferPtr> biases);
@@ -95,6 +102,8 @@ class Session {
   ReadoutPtr read_tally(TallyPtr source);
   ReadoutPtr read_buffer(BufferPtr source);
   ReadoutPtr read_loads(RoutingPtr routing);
+  ReadoutPtr read_choices(RoutingPtr routing);  // All choices, and then their weights.
+  ReadoutPtr count_dropped(RoutingPtr routing);
   ReadoutPtr count_flips(RoutingPtr a, RoutingPtr b);
   // Values may differ by the rounding to the types given and by the slack of an `Allowance`, and no more.
   ReadoutPtr compare(MatrixPtr a, MatrixPtr b, std::optional<DType> a_rounded_to,

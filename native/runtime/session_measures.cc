@@ -48,6 +48,15 @@ ReadoutPtr Session::read_loads(RoutingPtr routing) {
   return record_readout([=] { return Readout(routing->loads.begin(), routing->loads.end()); });
 }
 
+ReadoutPtr Session::read_choices(RoutingPtr routing) {
+  return record_readout([=] {
+    Readout values(routing->choices.begin(), routing->choices.end());
+    const float* const weights = fetch(*device_, *routing->weights, host_a_);
+    values.insert(values.end(), weights, weights + routing->weights->count);
+    return values;
+  });
+}
+
 ReadoutPtr Session::count_flips(RoutingPtr a, RoutingPtr b) {
   require(a->rows == b->rows, "routings of different rows are compared");
   return record_readout([=] {

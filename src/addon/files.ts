@@ -29,11 +29,13 @@ export function derivedFile<D extends Derivation>(
 
 /** Bytes that stand in for a source file. */
 interface MemoryFile extends LocalFile {
-  readonly bytes: Uint8Array;
+  readonly bytes: () => Uint8Array;
 }
 
-export function memoryFile(name: string, bytes: Uint8Array): MemoryFile {
-  return { name, path: name, size: bytes.length, bytes };
+/** `make` is called once, when a job first needs the bytes. */
+export function memoryFile(name: string, size: number, make: () => Uint8Array): MemoryFile {
+  let made: Uint8Array | undefined;
+  return { name, path: name, size, bytes: () => (made ??= make()) };
 }
 
 export function derivationOf(file: FileRef): Derivation | undefined {
@@ -76,7 +78,7 @@ export class FileNumbers {
           ? { path, derivation: this.numbered(derivation) }
           : remote
             ? { path, size, read: this.reader(remote) }
-            : (bytes ?? { path, size, writable: false }),
+            : (bytes?.() ?? { path, size, writable: false }),
       ),
     );
   }

@@ -42,8 +42,12 @@ export interface Packed {
   readonly codes: Place & { readonly pitch: number };
   readonly blockRows: number;
   readonly blockCols: number;
-  /** [row blocks, column blocks], or the transpose of that. */
-  readonly scales: Place & { readonly dtype: ScaleType; readonly transposed: boolean };
+  /** [row blocks, column blocks], or the transpose of that. With `divides`, their reciprocals are stored. */
+  readonly scales: Place & {
+    readonly dtype: ScaleType;
+    readonly transposed: boolean;
+    readonly divides?: boolean;
+  };
   readonly zero: number;
   /**
    * One for each block, of the codes' width. Blocks are one row high.
@@ -68,7 +72,8 @@ export type Recipe =
   | "modelopt-mxfp4"
   | "transformers-fp8"
   | "compressed-tensors"
-  | "trtllm-fp8";
+  | "trtllm-fp8"
+  | "ctranslate2";
 
 export interface Encoding {
   readonly recipe: Recipe;

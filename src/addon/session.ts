@@ -97,6 +97,10 @@ export class Session {
     return id;
   }
 
+  release(id: BufferId): void {
+    this.native.release(id);
+  }
+
   readBuffer(buffer: BufferId): Later<Float64Array> {
     return this.later(this.native.readBuffer(buffer));
   }
@@ -104,6 +108,17 @@ export class Session {
   /** The rows that went to each expert. */
   readLoads(routing: RoutingId): Later<Float64Array> {
     return this.later(this.native.readLoads(routing));
+  }
+
+  /** The experts that each row chose, and then their weights. */
+  readChoices(routing: RoutingId): Later<Float64Array> {
+    return this.later(this.native.readChoices(routing));
+  }
+
+  /** The choices that found their expert full. */
+  countDropped(routing: RoutingId): Later<number> {
+    const values = this.later(this.native.countDropped(routing));
+    return () => present(values()[0]);
   }
 
   /** The rows for which two routings chose different experts. */
@@ -180,6 +195,7 @@ export class Session {
     if (deviceError)
       throw new ShardsmithError("device", `The run failed on ${this.device.kind}: ${deviceError}.`);
     if (failure) throw present(fileFailure(failure, this.files.pathOf(failure.file)));
+    throwIfAborted(signal); // A short run may end before it sees the signal.
   }
 
   /** Gives the threads and the memory back now, and not when the collector comes. */

@@ -15,7 +15,10 @@ const constants = new Map<string, Matrix>();
 export function constantVector(rows: number, value: number): Matrix {
   const name = `${rows} times ${value}`;
   return cached(constants, name, () =>
-    column(rows, memoryFile(name, new Uint8Array(new Float32Array(rows).fill(value).buffer))),
+    column(
+      rows,
+      memoryFile(name, 4 * rows, () => new Uint8Array(new Float32Array(rows).fill(value).buffer)),
+    ),
   );
 }
 

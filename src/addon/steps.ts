@@ -12,7 +12,7 @@ export type TallyId = Handle<"tally">;
 export type ReadoutId = Handle<"readout">;
 
 /** In the order of `Activation` in native/runtime/ops.h. */
-export const ACTIVATIONS = ["silu", "gelu", "gelu_tanh", "quick_gelu"] as const;
+export const ACTIVATIONS = ["silu", "gelu", "gelu_tanh", "quick_gelu", "relu"] as const;
 
 /** In the order of `RoundedCode` there. */
 export const ROUNDED_CODES = ["e4m3", "int8", "e2m1"] as const;
@@ -52,6 +52,8 @@ export interface Steps {
     scale: number,
     valueDim: number,
     sinks: BufferId | undefined,
+    bias: BufferId | undefined,
+    ownKeys: Uint32Array | undefined,
   ): BufferId;
   copy(...args: [...from: Window, ...to: Window, rows: number, cols: number]): void;
   route(
@@ -67,6 +69,15 @@ export interface Steps {
     groupRating: number,
     scale: number,
   ): RoutingId;
+  limit(
+    routing: RoutingId,
+    runs: Uint32Array,
+    byPriority: boolean,
+    renormalize: boolean,
+    afterDropping: boolean,
+    scale: number,
+    like: RoutingId | undefined,
+  ): void;
   dispatch(x: BufferId, routing: RoutingId): BufferId;
   groupedLinear(x: BufferId, routing: RoutingId, weights: MatrixId[], biases: BufferId[]): BufferId;
   combine(x: BufferId, routing: RoutingId): BufferId;
@@ -94,6 +105,7 @@ export interface NativeSession extends Steps {
   cancel(): void;
   close(): void;
   keep(handle: BufferId | MatrixId): void;
+  release(handle: BufferId): void;
   take(readout: ReadoutId): Float64Array;
 
   file(description: FileDescription): void;
@@ -104,6 +116,8 @@ export interface NativeSession extends Steps {
   readTally(tally: TallyId): ReadoutId;
   readBuffer(buffer: BufferId): ReadoutId;
   readLoads(routing: RoutingId): ReadoutId;
+  readChoices(routing: RoutingId): ReadoutId;
+  countDropped(routing: RoutingId): ReadoutId;
   countFlips(a: RoutingId, b: RoutingId): ReadoutId;
   compare(
     a: MatrixId,

@@ -32,7 +32,7 @@ export const LIMITS = {
   experts: { most: 16_384, of: "experts in a layer" },
   heads: { most: 65_536, of: "heads in a layer" },
   modelParts: { most: 250_000, of: "experts, or K and V heads, in all layers" },
-  width: { most: 2 ** 24, of: "rows or columns in a matrix" },
+  width: { most: 2 ** 26, of: "rows or columns in a matrix" },
   ranks: { most: 65_536, of: "model-parallel ranks" },
 } as const;
 

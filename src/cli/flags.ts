@@ -75,7 +75,7 @@ export const convertFlags = (): Option[] => [
   ...group("Target:", [
     new Option(
       "--to <format>",
-      "hf, megatron (torch_dist), megatron-torch (one file a rank), trtllm or onnx",
+      "hf, megatron (torch_dist), megatron-torch (one file a rank), trtllm, onnx or ctranslate2",
     ),
     new Option("--dtype <type>", "cast to bf16, fp16 or fp32 (default: keep each tensor's)"),
   ]),
@@ -120,6 +120,25 @@ export const convertFlags = (): Option[] => [
   ]),
 ];
 
+/** Commander would take a flag that starts with `--no-` to switch something off. */
+const positive = (option: Option): Option => Object.assign(option, { negate: false });
+
+const searchFlags = (): Option[] =>
+  group("Search (a translation model's defaults are in its generation config):", [
+    counted("--max-new-tokens <n>", "the most tokens to write (default: 64, or 256 in a translation)"),
+    counted("--min-new-tokens <n>", "the fewest tokens to write"),
+    counted("--beams, --num-beams <n>", "search with so many beams (default: 1, which is greedy)"),
+    measured("--length-penalty <x>", "divide a beam's score by its length to this power (default: 1)"),
+    positive(counted("--no-repeat-ngram-size <n>", "never repeat a run of so many tokens")),
+    new Option("--source-lang <code>", "the language of the input, for a multilingual model"),
+    new Option("--target-lang <code>", "the language to write: its tag is forced as the first token"),
+    counted("--batch-tokens <n>", "tokens of --data, times beams, that run together (default: 2048)"),
+    new Option(
+      "--max-memory <size>",
+      "weights kept in memory between tokens (default: half of what is free)",
+    ),
+  ]);
+
 export const verifyFlags = (): Option[] => [
   ...group("Check:", [
     new Option("--reference <file>", "compare A with recorded logits: safetensors with input_ids and logits"),
@@ -139,6 +158,12 @@ export const verifyFlags = (): Option[] => [
     counted("--tokens <n>", "how many tokens to run (default: 128 seeded, or up to 2048 given)"),
     counted("--seed <n>", "the seed of the tokens (default: 0)"),
   ]),
+  ...group("BLEU:", [
+    new Option("--bleu", "let both models write a text for each line of --data, and score B against A"),
+    new Option("--targets <file>", "score each model against these texts too"),
+    measured("--min-bleu <x>", "fail if B has less than this BLEU against A"),
+  ]),
+  ...searchFlags(),
   ...sourceFlags(),
   ...group("Source:", [replicasFlag()]),
   ...group("Run:", runFlags()),
@@ -146,19 +171,14 @@ export const verifyFlags = (): Option[] => [
 
 export const generateFlags = (): Option[] => [
   ...group("Text:", [
-    new Option("--prompt <text>", "the text to continue"),
-    counted("--max-new-tokens <n>", "the most tokens to add (default: 64)"),
+    new Option("--prompt <text>", "the text to continue or to translate"),
+    new Option("--data <file>", "a file of text or JSON Lines with one such text on each line"),
     measured("--temperature <x>", "sample at this temperature (default: 0, which is greedy)"),
     counted("--top-k <n>", "sample among the n likeliest tokens"),
     measured("--top-p <x>", "sample among the likeliest tokens that make up this share"),
     counted("--seed <n>", "the seed of the sampling (default: 0)"),
   ]),
+  ...searchFlags(),
   ...sourceFlags(),
-  ...group("Run:", [
-    new Option(
-      "--max-memory <size>",
-      "weights kept in memory between tokens (default: half of what is free)",
-    ),
-    ...runFlags(),
-  ]),
+  ...group("Run:", runFlags()),
 ];

@@ -2,6 +2,7 @@
 import { plural } from "../base/text.js";
 import { describeField } from "../model/fields.js";
 import type { ModelSpec } from "../model/spec.js";
+import { hasEncoder } from "../model/stacks.js";
 
 /** A label and the phrases that hold. */
 type Row = [label: string, ...phrases: (string | false)[]];
@@ -10,8 +11,9 @@ const brief = (value: number): number => Number(value.toPrecision(6));
 
 const layers = (s: ModelSpec): Row => [
   "layers",
-  `${s.layers}, hidden size ${s.hidden}, ${s.norm} norm with epsilon ${s.norm_epsilon}`,
+  `${hasEncoder(s) ? `${s.encoder_layers} in the encoder and ${s.layers - s.encoder_layers} in the decoder` : s.layers}, hidden size ${s.hidden}, ${s.norm} norm with epsilon ${s.norm_epsilon}`,
   s.zero_centred && "zero-centred",
+  s.norm_after && "post-norm",
   s.post_norms && "norms after attention and MLP too",
   s.mtp_layers > 0 && `${s.mtp_layers} more for multi-token prediction`,
 ];
@@ -32,11 +34,12 @@ const attention = (s: ModelSpec): Row => [
 
 const positions = (s: ModelSpec): Row => [
   "positions",
-  `${s.context}, ${s.positions === "rope" ? `RoPE with base ${s.rope_base}` : "learned"}`,
+  `${s.context}, ${s.positions === "rope" ? `RoPE with base ${s.rope_base}` : s.positions}`,
   s.rope_scaling !== "none" && `${s.rope_scaling} scaling${s.rope_factor ? ` by ${s.rope_factor}` : ""}`,
   s.rope_local_base > 0 && `base ${s.rope_local_base} under a window`,
   s.rope_dim > 0 && s.rope_dim < s.head_dim && `on ${s.rope_dim} of ${s.head_dim} dimensions`,
   s.rope_interleaved && "interleaved",
+  s.relative_buckets > 0 && `${s.relative_buckets} buckets up to a distance of ${s.relative_distance}`,
 ];
 
 const activation = (s: ModelSpec): string =>
@@ -61,6 +64,7 @@ const routing = (s: ModelSpec): Row => [
   s.top_groups > 0 && `from ${s.top_groups} of ${s.expert_groups} groups`,
   s.renormalize && "renormalized",
   s.routing_scale !== 1 && `times ${s.routing_scale}`,
+  s.capacity_rule !== "none" && `capacity by ${s.capacity_rule}${s.capacity > 0 ? ` of ${s.capacity}` : ""}`,
 ];
 
 export function describeModel(s: ModelSpec): [string, string][] {
@@ -68,6 +72,7 @@ export function describeModel(s: ModelSpec): [string, string][] {
   const vocabulary: Row = [
     "vocabulary",
     `${s.vocab}, ${s.tied ? "tied" : "untied"}`,
+    hasEncoder(s) && (s.shared_embedding ? "shared with the encoder" : `${s.source_vocab} in the source`),
     s.embedding_scale !== 1 && `embeddings times ${brief(s.embedding_scale)}`,
   ];
   return [

@@ -60,23 +60,27 @@ function define(choose: (job: Job) => void): Command {
       return { result, lines: describeVerification(result) };
     }),
   );
-  command("generate <SRC>", "continue a prompt with a checkpoint of any format", generateFlags()).action(
-    (source: string, { json, ...options }: Flags<GenerateOptions>) =>
-      choose(async (supervision, stream) => {
-        const { generate } = await import("../verify/generate.js");
-        let unprinted = options.prompt; // Held back until there is more, so that a refusal prints no result.
-        const onText = (text: string): void => {
-          stream(unprinted + text);
-          unprinted = "";
-        };
-        const result = await generate(source, {
-          ...options,
-          ...supervision,
-          onText: json ? undefined : onText,
-        });
-        return { result, lines: options.prompt.split("\n") };
-      }),
+  command(
+    "generate <SRC>",
+    "continue or translate texts with a checkpoint of any format",
+    generateFlags(),
+  ).action((source: string, { json, ...options }: Flags<GenerateOptions>) =>
+    choose(async (supervision, stream) => {
+      const { generate } = await import("../verify/generate.js");
+      let unprinted = options.prompt; // Held back until there is more, so that a refusal prints no result.
+      const onText = (text: string, isContinuation: boolean): void => {
+        stream(isContinuation ? unprinted + text : text);
+        unprinted = "";
+      };
+      const result = await generate(source, {
+        ...options,
+        ...supervision,
+        onText: json ? undefined : onText,
+      });
+      return { result, lines: [] };
+    }),
   );
+
   command("inspect <SRC>", "show a checkpoint's format, family, layout and sizes", [
     new Option("--tensors", "list the stored tensors too"),
     jsonFlag(),

@@ -6,13 +6,14 @@ import { plural } from "../base/text.js";
 import { type Checkpoint, matrixOf } from "../formats/format.js";
 import { readDocuments } from "../io/documents.js";
 import type { ModelSpec } from "../model/spec.js";
+import { hasEncoder } from "../model/stacks.js";
 import { inputKey, siteKey } from "../quant/groups.js";
 import { logicalAdapter } from "../runtime/adapter.js";
 import { type Batch, batchesOf, type Sequence } from "../runtime/batch.js";
 import { withSession } from "../runtime/device.js";
 import { Forward } from "../runtime/forward.js";
 import { type Activations, NativeOps, type Routing } from "../runtime/native-ops.js";
-import type { Module } from "../runtime/ops.js";
+import type { Module, ScoreTerms } from "../runtime/ops.js";
 import { tokenize } from "./corpus.js";
 import { computeThreadsOf, type WriteOptions } from "./options.js";
 
@@ -28,6 +29,12 @@ export async function calibrationSequences(
 ): Promise<Sequence[]> {
   const { calibrate = [], calibrateTokens: budget = TOKENS } = options;
   const flag = "--calibrate";
+  if (hasEncoder(spec)) {
+    throw new ShardsmithError(
+      "unsupported",
+      `${flag} is for models without an encoder. Choose a scheme that needs no ranges, such as int8 or fp8-channel.`,
+    );
+  }
   const sources = await Promise.all(
     [calibrate].flat().map(async (path) => [path, await readDocuments(path, budget, flag)] as const),
   );
@@ -58,7 +65,7 @@ export function measureRanges(
         keys.set(matrix, inputKey(tensor));
         return matrix;
       });
-      for (const batch of batchesOf(sequences))
+      for (const batch of batchesOf({ sequences }))
         new Forward(new RangeSpy(session, batch, keys, peaks), adapter).hiddenStates();
       await session.run(options, "calibrate");
       return largestOf(peaks, "Calibration found NaN or infinity");
@@ -117,11 +124,11 @@ class RangeSpy extends NativeOps {
     v: Activations,
     layer: number,
     spec: ModelSpec,
-    sinks: Matrix | undefined,
+    terms: ScoreTerms,
   ): Activations {
     this.note(siteKey(layer, "key"), k);
     this.note(siteKey(layer, "value"), v);
-    return super.attend(q, k, v, layer, spec, sinks);
+    return super.attend(q, k, v, layer, spec, terms);
   }
 
   private note(key: string | undefined, x: Activations): void {

@@ -98,7 +98,7 @@ export async function runConversion(
   if (options.buildEngine && !command) {
     throw new ShardsmithError(
       "bad-option",
-      `--build-engine needs a target that is compiled, and ${options.to} is not one.`,
+      `--build-engine needs a target that is compiled, and ${options.to} is not one for this model.`,
     );
   }
   const program = options.buildEngine && (await findProgram(present(command?.[0])));

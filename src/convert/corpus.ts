@@ -14,6 +14,8 @@ export interface Corpus {
   readonly budget: number;
   /** The longest sequence. A longer document is cut into several. */
   readonly length: number;
+  /** For a tokenizer that tags a text with its language. */
+  readonly language?: string | undefined;
 }
 
 /** The sources take turns, so that each has its share of the budget. `isCut` says that some tokens were left out. */
@@ -23,7 +25,8 @@ export async function tokenize(
   spec: ModelSpec,
 ): Promise<{ sequences: Sequence[]; isCut: boolean }> {
   let loading: Promise<Tokenizer> | undefined;
-  const tokenizer = (): Promise<Tokenizer> => (loading ??= loadTokenizer(assets, corpus.flag));
+  const tokenizer = (): Promise<Tokenizer> =>
+    (loading ??= loadTokenizer(assets, spec, corpus.flag, corpus.language));
   const streams = corpus.sources.map(([name, documents]) =>
     sequencesOf(name, documents, corpus, tokenizer, spec),
   );

@@ -11,7 +11,7 @@ import type { FileRef } from "../io/files.js";
 import { area, type Box, contains, separateReplicas } from "../layout/box.js";
 import type { Layout } from "../layout/grid.js";
 import { extentsOf, type TensorExtent, type TensorHeader } from "../layout/storage.js";
-import type { LogicalTensor } from "../model/roles.js";
+import { isComputed, isUnused, type LogicalTensor } from "../model/roles.js";
 import { withNormsFor } from "./norms.js";
 import { layoutOf, maxShardSizeOf, type TensorOptions } from "./options.js";
 import { quantizeRequest } from "./quantize-request.js";
@@ -51,7 +51,7 @@ export async function planConversion(
   };
   const quantize = quantizeRequest(source, options, dtype, notices);
   await pauseForAbort(options.signal);
-  const output = await format.layOut(options.to, {
+  const output = await present(format.layOut)(options.to, {
     source,
     quantize,
     families,
@@ -67,7 +67,7 @@ export async function planConversion(
   await pauseForAbort(options.signal);
   if (options.parallelEmbedding && !format.takesParallelEmbedding)
     notices.push(`--parallel-embedding does not apply to --to ${options.to}, and has no effect.`);
-  if (!hasTokenizer(source.assets)) {
+  if (!hasTokenizer(source.assets) && !source.vocabulary) {
     notices.push("The source has no tokenizer, so the output has none. --assets DIR|ID|FILE adds one.");
   }
   return { source, output, layout, dtype, quantize };
@@ -112,6 +112,8 @@ export function tasksOf(plan: Plan): TensorTask[] {
   }
   const tasks = [...plan.source.weights].flatMap(([tensor, { replicas }]) => {
     const whole = { row: 0, col: 0, rows: tensor.rows, cols: tensor.cols };
+    const isOptional = isComputed(plan.source.model.spec, tensor) || isUnused(tensor);
+    if (plan.output.omitted?.has(tensor) || (isOptional && !targets.has(tensor))) return [];
     // A quantized tensor is written apart, but its copies are compared here like any other's.
     if (plan.quantize?.covers(tensor) && !plan.output.quantizesAtLoad)
       return replicas.length > 0 ? taskFor(plan, tensor, whole, []) : [];

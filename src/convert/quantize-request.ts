@@ -5,11 +5,12 @@ import { refuseIfAny, ShardsmithError } from "../base/errors.js";
 import { flagOf } from "../base/rules.js";
 import { abridge, globMatcher } from "../base/text.js";
 import type { Checkpoint, QuantizeRequest } from "../formats/format.js";
+import { formatNamed } from "../formats/index.js";
 import { cannotCarry } from "../formats/packer.js";
 import { slotsToWrite, wholeModelSite } from "../mapping/slots.js";
 import type { LogicalTensor } from "../model/roles.js";
 import type { Scheme } from "../quant/convention.js";
-import { inputKey, isQuantizedBy, siteKey } from "../quant/groups.js";
+import { inputKey, isQuantizedBy, isTable, siteKey } from "../quant/groups.js";
 import { packedFilesOf, type Quantization, schemesOf } from "../quant/module.js";
 import type { WriteOptions } from "./options.js";
 
@@ -61,9 +62,17 @@ function freshRequest(
   notices: string[],
 ): QuantizeRequest {
   const { spec } = source.model;
+  const { quantizesAll = false } = formatNamed(options.to);
+  if (quantizesAll && options.exclude?.length) {
+    throw new ShardsmithError(
+      "bad-option",
+      `--exclude does not work with --to ${options.to}, whose loader gives all weights one type.`,
+    );
+  }
   const excluded = excludedGroups(source, options.exclude ?? [], notices);
   const covers = (tensor: LogicalTensor): boolean =>
-    isQuantizedBy(scheme, spec, tensor) && !excluded.has(inputKey(tensor));
+    (isQuantizedBy(scheme, spec, tensor) && !excluded.has(inputKey(tensor))) ||
+    (quantizesAll && isTable(tensor));
   const needed = [
     ...new Set(
       source.model

@@ -4,7 +4,7 @@ import { pauseForAbort, present, ShardsmithError, throwIfAborted } from "../base
 import { globMatcher } from "../base/text.js";
 import type { Config } from "../base/values.js";
 import { type Assets, readGivenAssets } from "../formats/assets.js";
-import type { Checkpoint, FormatName, Weight } from "../formats/format.js";
+import type { Checkpoint, SourceFormat, Weight } from "../formats/format.js";
 import { detectFormat, withLora } from "../formats/index.js";
 import { withBuiltTokenizer } from "../formats/tokenizer.js";
 import { type Access, type Location, locate } from "../io/locate.js";
@@ -75,6 +75,12 @@ export async function openAsStored(
   const adapter = options.lora === undefined ? undefined : await find(options.lora);
   const checkpoint = adapter ? await withLora(base, adapter, globMatcher(options.drop ?? []), notices) : base;
   announceTensors(checkpoint);
+  const { experts, second_expert } = checkpoint.model.spec;
+  if (experts > 0 && second_expert !== "all") {
+    notices.push(
+      `${checkpoint.originOf("second_expert")} is ${second_expert}, which is random at inference too. shardsmith runs the second best expert, as "all" does.`,
+    );
+  }
   for (const glob of options.drop ?? []) {
     const matches = globMatcher([glob]);
     if (!checkpoint.leftOut.some(({ name }) => matches(name)))
@@ -103,7 +109,7 @@ export function mainDtype({ weights }: Checkpoint): FloatType {
 }
 
 export interface CheckpointSummary {
-  readonly format: FormatName;
+  readonly format: SourceFormat;
   /** Null for a Megatron model that no family describes. */
   readonly family: string | null;
   readonly layout: Layout;
@@ -119,7 +125,7 @@ export interface CheckpointSummary {
 
 export function summarize(checkpoint: Checkpoint): CheckpointSummary {
   const { format, family, layout, model, weights, iteration, quantization } = checkpoint;
-  const floats = [...weights].filter(([, weight]) => !isDecoded(weight));
+  const floats = [...weights].filter(([, weight]) => !isDecoded(weight) && !weight.isAssumed);
   const packed = quantization?.modules.flatMap(({ parts }) => Object.values(parts)) ?? [];
   return {
     format,

@@ -27,13 +27,14 @@ export const isOnDisk = (asset: LocalFile | string | Uint8Array | undefined): as
   typeof asset === "object" && "path" in asset;
 
 export const CONFIG_FILE = "config.json";
+export const GENERATION_FILE = "generation_config.json";
 /** Describes the files of one output, so it never travels. */
 export const MANIFEST_FILE = "shardsmith_manifest.json";
 /** Where other formats keep the assets. */
 export const ASSET_FOLDER = "hf";
 
 const ASSET =
-  /\.(json|txt|md|py|jinja|model(\.v\d+)?|tiktoken|bpe|spm|vocab)$|^(licen[cs]e|notice|copying|readme|use_policy|capacity_bins\.pt$)/i;
+  /\.(json|txt|md|py|jinja|model(\.v\d+)?|tiktoken|bpe|spm|vocab|codes)$|^(bpecodes|codes?)$|^(licen[cs]e|notice|copying|readme|use_policy|capacity_bins\.pt$)/i;
 /** Hidden files, and those that describe one particular set of weight files. */
 const NOT_ASSET =
   /^\.|\.index\.json$|^(latest_checkpointed_iteration\.txt|megatron_flags\.txt|metadata\.json)$/;
@@ -44,7 +45,7 @@ const ASSET_SUBFOLDER = "additional_chat_templates";
 const MAX_ASSET_BYTES = 128 << 20;
 
 const isVocabulary = (name: string): boolean =>
-  isIngredient(name) || [TOKENIZER_FILE, "vocab.txt", "tekken.json"].includes(name);
+  isIngredient(name) || [TOKENIZER_FILE, "vocab.txt", "tekken.json", "source.spm"].includes(name);
 
 export const isTokenizerFile = (name: string): boolean =>
   isVocabulary(name) ||

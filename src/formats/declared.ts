@@ -1,14 +1,21 @@
 // For a format with a config of its own: what the Hugging Face config that travels with it says, and its family.
 import { refuseIfAny } from "../base/errors.js";
-import { isCount } from "../base/values.js";
+import { formatJson } from "../base/json.js";
+import { type Config, isCount } from "../base/values.js";
 import { obstacles, originOf, readSpec } from "../mapping/config.js";
-import { declaredFamily, matchingFamily, normalizeConfig, textConfig } from "../mapping/family.js";
+import {
+  declaredFamily,
+  huggingFaceConfig,
+  matchingFamily,
+  normalizeConfig,
+  textConfig,
+} from "../mapping/family.js";
 import type { Family } from "../mapping/load.js";
 import type { ConfigRules } from "../mapping/mapping.js";
 import { describeField, specDifferences } from "../model/fields.js";
 import type { ModelSpec } from "../model/spec.js";
-import { type Assets, assetJson, CONFIG_FILE } from "./assets.js";
-import type { ReadRequest } from "./format.js";
+import { type Assets, assetJson, CONFIG_FILE, GENERATION_FILE } from "./assets.js";
+import type { Checkpoint, ReadRequest } from "./format.js";
 import { inFormOf, inOtherForm } from "./norms.js";
 
 /** What the assets' config says, as far as it can be understood. */
@@ -80,4 +87,23 @@ export function chooseFamily(
     notices.push(`By its features, this model is of the family ${family.name}. --family names another.`);
   }
   return family;
+}
+
+/** For a source that came without them: the assets with a config.json and a generation config that have `tokenKeys`. */
+export function withConfigs(
+  assets: Assets,
+  family: Family | undefined,
+  spec: ModelSpec,
+  weights: Checkpoint["weights"],
+  tokenKeys: Config,
+  generation: Config = {},
+): Assets {
+  const dtype = [...weights].find(([{ role }]) => role === "attention_norm")?.[1].dtype ?? "fp32";
+  const config = family && huggingFaceConfig(family, inFormOf(family, spec), dtype, tokenKeys);
+  const ids = Object.entries(tokenKeys).filter(([key]) => key.endsWith("_token_id"));
+  return new Map([
+    ...(config ? [[CONFIG_FILE, formatJson({ ...config, ...tokenKeys })] as const] : []),
+    [GENERATION_FILE, formatJson({ ...Object.fromEntries(ids), ...generation })],
+    ...assets,
+  ]);
 }

@@ -23,8 +23,10 @@ import type { Graph } from "../runtime/graph.js";
 import type { Assets } from "./assets.js";
 import type { TokenizerRun } from "./tokenizers/run.js";
 
-export const FORMAT_NAMES = ["hf", "megatron", "megatron-torch", "trtllm", "onnx"] as const;
+export const FORMAT_NAMES = ["hf", "megatron", "megatron-torch", "trtllm", "onnx", "ctranslate2"] as const;
 export type FormatName = (typeof FORMAT_NAMES)[number];
+/** fairseq is only read. */
+export type SourceFormat = FormatName | "fairseq";
 
 export interface ReadRequest {
   readonly location: Location;
@@ -44,6 +46,8 @@ export interface Weight {
   readonly dtype: FloatType;
   /** The type that it had before its format widened it, and that a conversion restores. */
   readonly widenedFrom?: FloatType | undefined;
+  /** No file holds it: it is zeros or sinusoids, as its framework would make it. */
+  readonly isAssumed?: boolean | undefined;
   readonly sources: readonly TensorExtent[];
   readonly replicas: readonly TensorExtent[];
 }
@@ -77,9 +81,23 @@ export interface Deviation {
   readonly isHonoured?: boolean;
 }
 
+/** Tokens by id, and those with a part to play. Without an encoder, the source's are the target's. */
+export interface Vocabulary {
+  readonly source: readonly string[];
+  readonly target: readonly string[];
+  readonly bos: string;
+  readonly eos: string;
+  readonly unknown: string;
+  /** The decoder's first token. Null if each request names it. */
+  readonly start: string | null;
+  /** Whether it is the framework that frames a source, and not the tokenizer. */
+  readonly addsSourceBos: boolean;
+  readonly addsSourceEos: boolean;
+}
+
 /** An opened source, with every tensor accounted for. No weight has been read. */
 export interface Checkpoint {
-  readonly format: FormatName;
+  readonly format: SourceFormat;
   readonly folder: Folder;
   readonly iteration?: number | "release" | undefined;
   readonly layout: Layout;
@@ -92,6 +110,8 @@ export interface Checkpoint {
   readonly keptNorms?: ReadonlyMap<LogicalTensor, Weight> | undefined;
   readonly assets: Assets;
   readonly tokenizerRun?: TokenizerRun | undefined;
+  /** For a format that has lists of tokens of its own, in the spelling of its framework. */
+  readonly vocabulary?: Vocabulary | undefined;
   readonly leftOut: readonly LeftOut[];
   /** Files that it reads besides those of `folder`. */
   readonly otherInputs?: readonly string[] | undefined;
@@ -178,6 +198,8 @@ export interface Output {
   readonly cacheScales?: readonly CacheScale[];
   /** What was to be quantized is among `tensors`, and the engine's loader quantizes it. */
   readonly quantizesAtLoad?: boolean;
+  /** Tensors that need no bytes: the format has another name for an equal one, or takes them for zero. */
+  readonly omitted?: ReadonlySet<LogicalTensor>;
   /** Stored tensors that keep their bytes. */
   readonly copies?: readonly { readonly from: StoredTensor; readonly to: StoredTensor<OutputFile> }[];
   /** Where the source's `keptNorms` go. */
@@ -191,18 +213,21 @@ export interface Output {
 }
 
 export interface Format {
-  readonly names: readonly FormatName[];
+  readonly names: readonly SourceFormat[];
   readonly hasIterations: boolean;
   /** For a format that runs in an engine of its own: throws if that is not installed. */
   requireEngine?(): Promise<unknown>;
   /** For a model with experts, where that is not `--tp`. */
   defaultEtp?(layout: Layout, spec: ModelSpec): number;
   readonly takesParallelEmbedding?: boolean;
+  /** Its quantized models have no float matrix: the embeddings and the head are codes too. */
+  readonly quantizesAll?: boolean;
   /** Whether its norms can be zero-centred. Default: just where the family's are. */
   readonly normForms?: "plain" | "either";
   detect(location: Location): Promise<boolean>;
   open(request: ReadRequest): Promise<Checkpoint>;
-  layOut(name: FormatName, request: WriteRequest): Promise<Output>;
+  /** Absent if it is only read. */
+  layOut?(name: FormatName, request: WriteRequest): Promise<Output>;
 }
 
 /** Gives each slot its type, which all that is fused or stacked in it must share unless the format fixes it. */

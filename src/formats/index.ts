@@ -1,6 +1,8 @@
 import { present, ShardsmithError } from "../base/errors.js";
 import type { Location } from "../io/locate.js";
-import type { Checkpoint, Format, FormatName } from "./format.js";
+import { cTranslate2 } from "./ctranslate2/index.js";
+import { fairseq } from "./fairseq/index.js";
+import type { Checkpoint, Format, SourceFormat } from "./format.js";
 import { huggingFace } from "./hf/index.js";
 import { readPeftLora } from "./hf/lora.js";
 import type { UnknownFamily } from "./hf-config.js";
@@ -12,9 +14,9 @@ import { onnx } from "./onnx/index.js";
 import { tensorRtLlm } from "./trtllm/index.js";
 
 /** In the order of detection. */
-const FORMATS: readonly Format[] = [megatron, tensorRtLlm, huggingFace, onnx];
+const FORMATS: readonly Format[] = [megatron, tensorRtLlm, cTranslate2, fairseq, huggingFace, onnx];
 
-export function formatNamed(name: FormatName): Format {
+export function formatNamed(name: SourceFormat): Format {
   return present(FORMATS.find((format) => format.names.includes(name)));
 }
 
@@ -27,7 +29,8 @@ export async function detectFormat(location: Location): Promise<Format> {
     "unknown-format",
     `${file ?? folder.label} is not a checkpoint in a known format. Hugging Face needs model.safetensors, ` +
       "pytorch_model.bin or shards with an index. Megatron needs latest_checkpointed_iteration.txt, " +
-      "an iteration's folder with metadata.json or mp_rank_* in it, or a NeMo model's folder. TensorRT-LLM needs rank0.safetensors, and ONNX model.onnx.",
+      "an iteration's folder with metadata.json or mp_rank_* in it, or a NeMo model's folder. TensorRT-LLM needs rank0.safetensors, " +
+      "ONNX model.onnx or encoder_model.onnx, CTranslate2 model.bin, and fairseq a .pt file.",
   );
 }
 

@@ -4,20 +4,24 @@ import { append, sum, unique } from "../base/collections.js";
 import { isFloatType } from "../base/dtype.js";
 import { present, refuseIfAny } from "../base/errors.js";
 import { formatShape, globMatcher } from "../base/text.js";
+import type { Entry, Folder } from "../io/folder.js";
 import { area, separateReplicas } from "../layout/box.js";
 import type { Slot } from "../layout/placement.js";
 import { extentsOf, reshape, type StoredTensor, sizeOf, type TensorExtent } from "../layout/storage.js";
 import type { Mapping, TensorRule } from "../mapping/mapping.js";
 import { type Candidate, candidates, chooseCandidates } from "../mapping/slots.js";
-import type { LogicalModel, LogicalTensor } from "../model/roles.js";
+import { isComputed, isUnused, type LogicalModel, type LogicalTensor } from "../model/roles.js";
 import { packedFileOf } from "../quant/module.js";
 import { planeOf } from "../quant/pack.js";
+import { MANIFEST_FILE } from "./assets.js";
+import { AssumedWeights } from "./assumed.js";
 import type { LeftOut, StoredPart, Weight } from "./format.js";
 
 export class Ledger {
   private readonly extents = new Map<LogicalTensor, TensorExtent[]>();
   private readonly leftOut = new Map<string, LeftOut>();
   private readonly problems: string[] = [];
+  private readonly optional = new Set<LogicalTensor>();
   private readonly kinds: readonly (readonly [(name: string) => boolean, string])[];
 
   constructor(
@@ -40,6 +44,14 @@ export class Ledger {
     this.leftOut.set(name, { name, kind, bytes: bytes + (this.leftOut.get(name)?.bytes ?? 0) });
   }
 
+  /** The entries of the source's folder that the job has no use for. */
+  async leaveOutFiles(folder: Folder, isUsed: (entry: Entry) => boolean): Promise<void> {
+    for (const entry of await folder.list()) {
+      if (isUsed(entry) || entry.name.startsWith(".") || entry.name === MANIFEST_FILE) continue;
+      this.leaveOut(entry.name, "other file", entry.isFolder ? 0 : entry.size);
+    }
+  }
+
   /** For an entry that is no tensor. */
   addObject(name: string, where: string): void {
     if (!this.setAside(name, 0)) this.problems.push(surplus(name, where));
@@ -55,6 +67,10 @@ export class Ledger {
       const stored = unused.get(candidate.name);
       if (!stored) continue;
       unused.delete(candidate.name);
+      if (candidate.isSpare()) {
+        this.leaveOut(stored.name, "unused copy", sizeOf(stored));
+        continue;
+      }
       rulesSeen.add(candidate.rule);
       for (const tensor of this.bind(candidate, stored)) supplied.add(tensor);
     }
@@ -63,6 +79,8 @@ export class Ledger {
     const preferred = unique([...rulesSeen, ...rules]);
     const isLikely = (candidate: Candidate): boolean => rulesSeen.has(candidate.rule) || candidate.isWanted();
     for (const candidate of chooseCandidates(preferred, model, site, isLikely)) {
+      if (candidate.rule.optional) for (const tensor of candidate.planes().flat()) this.optional.add(tensor);
+      if (candidate.rule.optional || candidate.isSpare()) continue;
       if (candidate.planes().every((parts) => parts.every((tensor) => supplied.has(tensor)))) continue;
       const cause = this.isDropped(candidate.name) ? "matches --drop, but the model needs it" : "is missing";
       this.problems.push(
@@ -102,9 +120,21 @@ export class Ledger {
     const summary = `The tensors of ${label} do not match its config:`;
     refuseIfAny("tensor-mismatch", summary, unique(this.problems));
     const weights = new Map<LogicalTensor, Weight>();
+    const [assumed, [normPart]] = [
+      new AssumedWeights(model.spec),
+      this.extents.get(present(model.tensor("attention_norm", "weight"))) ?? [],
+    ];
+    const usualType = normPart && isFloatType(normPart.stored.dtype) ? normPart.stored.dtype : "fp32";
     for (const tensor of model.tensors()) {
       const extents = this.extents.get(tensor) ?? [];
       this.extents.delete(tensor);
+      if (
+        extents.length === 0 &&
+        (this.optional.has(tensor) || isComputed(model.spec, tensor) || isUnused(tensor))
+      ) {
+        weights.set(tensor, assumed.of(tensor, usualType));
+        continue;
+      }
       const { originals: sources, replicas } = separateReplicas(extents);
       const dtypes = unique(extents.map(({ stored }) => stored.dtype)).filter(isFloatType);
       const names = (): string =>

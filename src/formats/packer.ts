@@ -24,7 +24,7 @@ export function chooseConvention(
     if (convention) return convention;
     throw new ShardsmithError(
       "unsupported",
-      `--to ${format} cannot hold ${quantize.scheme} for this model. ${schemes ? `It can hold ${schemes}.` : "It holds no quantized weights; hf, trtllm and onnx do."}`,
+      `--to ${format} cannot hold ${quantize.scheme} for this model. ${schemes ? `It can hold ${schemes}.` : "It holds no quantized weights; hf, trtllm, onnx and ctranslate2 do."}`,
     );
   }
   const stored = present(source.quantization);

@@ -1,20 +1,24 @@
 // A checkpoint's tokenizer: the `tokenizer.json` among its assets, or one that is built from its other files.
-import { messageOf, ShardsmithError } from "../base/errors.js";
+import { present, ShardsmithError } from "../base/errors.js";
 import { type Config, isConfig, isCount } from "../base/values.js";
 import { textConfig } from "../mapping/family.js";
+import type { ModelSpec } from "../model/spec.js";
+import { hasEncoder } from "../model/stacks.js";
 import {
   type Assets,
   assetJson,
   assetText,
   CONFIG_FILE,
+  GENERATION_FILE,
   hasTokenizer,
   tokenizerSettings,
   tokenizerSize,
 } from "./assets.js";
 import type { Checkpoint, ReadRequest } from "./format.js";
 import type { Recipe, TokenizerSize } from "./tokenizers/build.js";
-import { type Engine, startEngine } from "./tokenizers/engine.js";
+import { type Codec, describedCodec } from "./tokenizers/codec.js";
 import { contentOf, GENERIC_CLASS, isIngredient, SETTINGS_FILE, TOKENIZER_FILE } from "./tokenizers/files.js";
+import { languageTag, taggingEncoder } from "./tokenizers/languages.js";
 import type { TokenizerRun } from "./tokenizers/run.js";
 
 export { TOKENIZER_FILE, type TokenizerSize };
@@ -25,37 +29,69 @@ export interface Tokenizer {
   decode(ids: readonly number[]): string;
   /** The tokens that end a generated text. */
   readonly stopIds: ReadonlySet<number>;
+  /** The id of the token that stands for a language, in the target's vocabulary. Throws if there is none. */
+  tagOf(language: string, flag: string): number;
+  readonly notices: readonly string[];
 }
 
-/** `purpose` names the flag that needs it. */
-export async function loadTokenizer(assets: Assets, purpose: string): Promise<Tokenizer> {
-  const text = await assetText(assets, TOKENIZER_FILE);
-  if (text === undefined) {
+/** `purpose` names the flag that needs it, and `language` is that of the texts to be encoded. */
+export async function loadTokenizer(
+  assets: Assets,
+  spec: ModelSpec,
+  purpose: string,
+  language?: string,
+): Promise<Tokenizer> {
+  const settings = await tokenizerSettings(assets);
+  const codec = await loadCodec(assets, spec, settings);
+  if (!codec) {
     throw new ShardsmithError(
       "not-found",
       `${purpose} needs a tokenizer, and the model has no ${TOKENIZER_FILE}, nor files that one can be built from. ` +
         "--assets DIR|ID|FILE supplies one.",
     );
   }
-  const settings = await tokenizerSettings(assets);
-  const engine = await startEngine(text, settings).catch((error) => {
-    throw new ShardsmithError("unsupported", `${TOKENIZER_FILE} cannot be used: ${messageOf(error)}.`);
-  });
-  const options = { skip_special_tokens: true, clean_up_tokenization_spaces: false };
+  const stop = await stopIds(assets, settings, codec, spec);
+  const { encode, notices } = taggingEncoder(codec, settings, language, stop[0]);
   return {
-    // A character that has no token, where there is no unknown token either, is left out, as in the Rust library.
-    encode: (input) => engine.encode(input).ids.filter(isCount),
-    decode: (ids) => (ids.length === 0 ? "" : engine.decode([...ids], options)),
-    stopIds: new Set(await stopIds(assets, settings, engine)),
+    encode,
+    decode: (ids) => (ids.length === 0 ? "" : codec.decode(ids)),
+    stopIds: new Set(stop),
+    tagOf: (name, flag) => languageTag(codec, "target", name, flag),
+    notices: [...(codec.notices ?? []), ...notices],
   };
 }
 
-async function stopIds(assets: Assets, settings: Config, engine: Engine): Promise<number[]> {
-  const stated =
-    (await assetJson(assets, "generation_config.json"))?.eos_token_id ??
-    textConfig((await assetJson(assets, CONFIG_FILE)) ?? {}).eos_token_id;
-  const token = contentOf(settings.eos_token);
-  return [stated ?? (token === undefined ? undefined : engine.token_to_id(token))].flat().filter(isCount);
+/** Undefined if the assets hold no tokenizer that can be run. */
+export async function loadCodec(
+  assets: Assets,
+  spec: ModelSpec,
+  settings: Config,
+): Promise<Codec | undefined> {
+  const text = await assetText(assets, TOKENIZER_FILE);
+  if (text !== undefined) return describedCodec(text, settings);
+  return hasEncoder(spec)
+    ? (await import("./tokenizers/translation.js")).translationCodec(assets, settings)
+    : undefined;
+}
+
+/** generation_config.json, or else the keys that older configs have for the same. */
+export async function generationConfig(assets: Assets): Promise<Config> {
+  const config = textConfig((await assetJson(assets, CONFIG_FILE)) ?? {});
+  const own = await assetJson(assets, GENERATION_FILE);
+  const ids = Object.entries(config).filter(([key]) => /^(bos|eos|pad|decoder_start)_token_id$/.test(key));
+  return own ? { ...own, ...Object.fromEntries(ids.filter(([key]) => own[key] == null)) } : config;
+}
+
+/** Where no config names it: T5 starts with its padding token, and fairseq's models with their last. */
+export function decoderStart(spec: ModelSpec, config: Config): number {
+  const usual = spec.positions === "relative" ? [config.pad_token_id, 0] : [config.eos_token_id, 2];
+  return present([config.decoder_start_token_id, ...usual].find(isCount));
+}
+
+async function stopIds(assets: Assets, settings: Config, codec: Codec, spec: ModelSpec): Promise<number[]> {
+  const stated = (await generationConfig(assets)).eos_token_id;
+  const token = contentOf(settings.eos_token) ?? (hasEncoder(spec) ? "</s>" : undefined);
+  return [stated ?? (token === undefined ? undefined : codec.idOf(token, "target"))].flat().filter(isCount);
 }
 
 type Request = Pick<ReadRequest, "assets" | "notices">;
@@ -98,6 +134,7 @@ export async function measureTokenizer(
 /** Adds a tokenizer.json and its config where there are only the files that they can be built from. */
 export async function withBuiltTokenizer(checkpoint: Checkpoint, request: Request): Promise<Checkpoint> {
   const { assets, tokenizerRun = {}, model, family } = checkpoint;
+  if (hasEncoder(model.spec)) return checkpoint; // Their classes frame a text in ways of their own.
   const target = { vocab: model.spec.vocab, type: family?.name };
   const built = await attempt(assets, tokenizerRun, request, async (recipe) =>
     (await builder()).buildTokenizer(recipe, assets, target, request.notices),

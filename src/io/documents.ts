@@ -2,7 +2,7 @@
 import { open } from "node:fs/promises";
 import { messageOf, ShardsmithError } from "../base/errors.js";
 import { parsePlainJson } from "../base/json.js";
-import { textOf } from "../base/text.js";
+import { formatBytes, textOf } from "../base/text.js";
 import { isConfig } from "../base/values.js";
 import { orAbsent } from "./folder.js";
 
@@ -28,6 +28,27 @@ export async function readDocuments(path: string, budget: number, flag: string):
     return text.trim() === "" ? [] : [{ content: withoutBlankEnds(text), origin: path }];
   const lines = text.split("\n");
   return documentsIn(wholeRecords(text, path) ?? lineRecords(isCut ? lines.slice(0, -1) : lines, path));
+}
+
+/** Of a file that is read whole. */
+const MOST_BYTES = 256 << 20;
+
+/** A document for each line. A blank one counts, since files go together by line; at the end, only up to `fewest`. */
+export async function readLines(path: string, flag: string, fewest = 0): Promise<Document[]> {
+  const bytes = await readStart(path, MOST_BYTES, flag);
+  if (bytes.length === MOST_BYTES)
+    throw new ShardsmithError(
+      "bad-input",
+      `${flag} ${path} has ${formatBytes(MOST_BYTES)} or more. Split it.`,
+    );
+  const text = textOf(bytes, `${flag} ${path}`, "bad-input");
+  const lines = text.replace(/\n$/, "").split("\n");
+  const count = Math.max(fewest, lines.findLastIndex((line) => line.trim() !== "") + 1);
+  const documents = JSON_LINES.test(path)
+    ? [...documentsIn(wholeRecords(text, path) ?? lineRecords(lines, path), true)]
+    : lines.slice(0, count).map((content, i) => ({ content, origin: `${path}, line ${i + 1},` }));
+  if (documents.length === 0) throw new ShardsmithError("bad-input", `${flag} ${path} is empty.`);
+  return documents;
 }
 
 /** Blank lines inside a text are a part of it, and those around it are not. */
@@ -76,13 +97,13 @@ function* lineRecords(lines: readonly string[], path: string): Generator<Entry> 
   }
 }
 
-function* documentsIn(entries: Iterable<Entry>): Generator<Document> {
+function* documentsIn(entries: Iterable<Entry>, keepsEmpty = false): Generator<Document> {
   for (const [record, origin] of entries) {
     const content = isConfig(record)
       ? TEXT_KEYS.map((key) => record[key]).find((value) => value != null)
       : record;
     if (typeof content === "string") {
-      if (content !== "") yield { content, origin };
+      if (content !== "" || keepsEmpty) yield { content, origin };
     } else if (Array.isArray(content) && content.every((id) => typeof id === "number")) {
       yield { content, origin };
     } else {

@@ -14,6 +14,7 @@ export const NUMBER_READERS: Partial<Record<DType, (bytes: Buffer, at: number) =
   uint32: (bytes, at) => bytes.readUInt32LE(at),
   int16: (bytes, at) => bytes.readInt16LE(at),
   uint16: (bytes, at) => bytes.readUInt16LE(at),
+  int8: (bytes, at) => bytes.readInt8(at),
   uint8: (bytes, at) => bytes.readUInt8(at),
   bool: (bytes, at) => bytes.readUInt8(at),
 };

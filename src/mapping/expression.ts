@@ -77,9 +77,20 @@ const FUNCTIONS: Readonly<Record<string, (...args: Result[]) => Value>> = {
   longrope_mscale: numeric((factor, original) =>
     factor <= 1 ? 1 : Math.sqrt(1 + Math.log(factor) / Math.log(original)),
   ),
+  // Of `count` layers, every `step`-th is sparse, from the second on. The next function is its inverse.
+  switch_layers: numeric((count, step) =>
+    count > MAX_LIST_LENGTH ? null : range(count).map((l) => step === 1 || (step > 0 && l % step === 1)),
+  ),
+  switch_step: (flags) => {
+    if (!Array.isArray(flags) || !flags.includes(true)) return 0;
+    const next = flags.indexOf(true, 2);
+    return flags[0] ? 1 : next < 0 ? flags.length : next - 1;
+  },
   near: numeric((a, b) => Math.abs(a - b) <= 1e-9 * Math.abs(a)),
   is_list: (value) => Array.isArray(value),
   has: (list, item) => (Array.isArray(list) ? list : [list]).some((candidate) => sameValue(candidate, item)),
+  slice: (list, from, to) => (Array.isArray(list) ? list.slice(Number(from), Number(to)) : null),
+  join: (first, second) => (Array.isArray(first) && Array.isArray(second) ? [...first, ...second] : null),
   indices: (list) => (Array.isArray(list) ? list.flatMap((item, i) => (item ? [i] : [])) : null),
 };
 

@@ -9,7 +9,10 @@ import { compileExpression, type Expression, type Variables } from "./expression
 import type { MappingDocument } from "./schema.js";
 
 export interface TensorRule {
-  /** `{l}` is the layer, `{e}` the expert and `{p}` the parameter. `{m}` counts the layers for multi-token prediction. */
+  /**
+   * `{l}` is the layer, `{s}` its stack, `{e}` the expert, and `{p}` the parameter, which `{n}` calls gamma or beta.
+   * `{m}` counts the layers for multi-token prediction.
+   */
   readonly name: string;
   readonly parts: readonly Role[];
   readonly parameter?: Parameter | undefined;
@@ -19,6 +22,10 @@ export interface TensorRule {
   readonly leastRows?: Expression | undefined;
   readonly split?: { axis: "out" | "in"; over: "tp" | "etp"; each_part?: boolean | undefined } | undefined;
   readonly transpose?: boolean | undefined;
+  readonly asRow?: boolean | undefined;
+  readonly optional?: boolean | undefined;
+  readonly spare?: Expression | undefined;
+  readonly unties?: Expression | undefined;
   readonly flat?: readonly Expression[] | undefined;
   readonly dtype?: FloatType | undefined;
   /** Whether the rule is written, and whether it applies at all. */
@@ -85,6 +92,9 @@ export function compileMapping(document: MappingDocument, parent: Mapping | unde
     groups: optional(rule.groups),
     pad: optional(rule.pad),
     leastRows: optional(rule.least_rows),
+    asRow: rule.as_row,
+    spare: optional(rule.spare),
+    unties: optional(rule.unties),
     flat: rule.flat?.map(compileExpression),
     when: optional(rule.when),
     only: optional(rule.only),
@@ -100,7 +110,7 @@ export function compileMapping(document: MappingDocument, parent: Mapping | unde
   const flags = (document.flags ?? []).flatMap((flag) =>
     Object.entries(typeof flag === "string" ? { [`--${flag.replaceAll("_", "-")}`]: flag } : flag),
   );
-  const inherited = parent?.tensors.filter((rule) => !tensors.some(({ name }) => name === rule.name)) ?? [];
+  const inherited = parent?.tensors.filter(({ name }) => !Object.hasOwn(document.tensors ?? {}, name)) ?? [];
   return {
     config: compileConfig(document, parent?.config),
     tensors: [...withMtpNames(tensors, document), ...inherited],

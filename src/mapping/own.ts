@@ -3,7 +3,7 @@ import { messageOf, refuseIfAny } from "../base/errors.js";
 import { suggestion } from "../base/text.js";
 import type { Value } from "../base/values.js";
 import { buildSpec, fieldRule, SPEC_FIELDS } from "../model/fields.js";
-import { COPIES, LogicalModel, ROLES, type Role, scopeOf } from "../model/roles.js";
+import { COPIES, isComputed, isUnused, LogicalModel, ROLES, type Role, scopeOf } from "../model/roles.js";
 import type { SpecField } from "../model/spec.js";
 import { compileExpression } from "./expression.js";
 import { compileMapping, type Mapping } from "./mapping.js";
@@ -36,7 +36,7 @@ export function compileOwn(
 function headProblems(document: MappingDocument, parents: ReadonlyMap<string, Mapping>): Problem[] {
   const [parent, known] = [document.extends, [...parents.keys()]];
   const absent = (["model_type", "architecture"] as const).filter((key) => !document[key]);
-  const reserved = (["unmodelled", "wrapped"] as const).filter((key) => document[key]);
+  const reserved = (["unmodelled", "wrapped", "presets"] as const).filter((key) => document[key]);
   const unknown = parent === undefined || parents.has(parent) ? [] : [parent];
   return [
     ...unknown.map(
@@ -106,10 +106,10 @@ function readProblems(field: string, source: string): Problem[] {
 
 function tensorProblems({ tensors = {}, mtp_names }: MappingDocument): Problem[] {
   const inRule = (path: Path, source: Value | undefined): Problem[] =>
-    unknownNames(path, source, ["is_sparse"]);
+    unknownNames(path, source, ["is_sparse", "stack"]);
   const ofRule = (name: string, rule: Rule, i: number): Problem[] => [
     ...nameProblems(name, rule).map((message): Problem => [["tensors", name], message]),
-    ...(["groups", "pad", "least_rows", "when", "only"] as const).flatMap((key) =>
+    ...(["groups", "pad", "least_rows", "when", "only", "spare", "unties"] as const).flatMap((key) =>
       inRule(["tensors", name, i, key], rule[key]),
     ),
     ...(rule.flat ?? []).flatMap((size) => inRule(["tensors", name, i, "flat"], size)),
@@ -123,9 +123,9 @@ function tensorProblems({ tensors = {}, mtp_names }: MappingDocument): Problem[]
 }
 
 const PLACEHOLDERS = {
-  model: ["{p}"],
-  layer: ["{l}", "{m}", "{p}"],
-  expert: ["{l}", "{m}", "{e}", "{E}", "{p}"],
+  model: ["{p}", "{n}"],
+  layer: ["{l}", "{m}", "{s}", "{p}", "{n}"],
+  expert: ["{l}", "{m}", "{s}", "{e}", "{E}", "{p}"],
 };
 
 function nameProblems(name: string, { parts: [role = "head"], parameter, only }: Rule): string[] {
@@ -174,7 +174,10 @@ function gaps(
   );
   const isNeeded = (role: Role): boolean =>
     !COPIES[role] &&
-    samples.every(({ spec }) => new LogicalModel(spec).tensor(role, "weight")?.role === role);
+    samples.every(({ spec }) => {
+      const tensor = new LogicalModel(spec).tensor(role, "weight");
+      return tensor?.role === role && !isComputed(spec, tensor) && !isUnused(tensor);
+    });
   const unnamed = ROLES.filter(
     (role) => isNeeded(role) && !tensors.some(({ parts }) => parts.includes(role)),
   );

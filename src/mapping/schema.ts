@@ -93,6 +93,17 @@ const fullTensorRule = closed("key of a tensor's rule", {
     .optional()
     .describe("How the tensor is divided among ranks."),
   transpose: z.boolean().optional().describe("The weight is stored [in, out]."),
+  as_row: z.boolean().optional().describe("The vector is stored [1, size]."),
+  optional: z
+    .boolean()
+    .optional()
+    .describe("A file may lack it, and then it is zero, or else the sinusoids."),
+  spare: expression
+    .optional()
+    .describe("If this holds, it is written as a copy that nothing uses, and is not read."),
+  unties: expression
+    .optional()
+    .describe("If this holds, a head that is stored is its own, whatever the config says."),
   flat: z.array(expression).optional().describe("Another shape that a file may declare for the same bytes."),
   dtype: z
     .enum(FLOAT_TYPES)
@@ -160,6 +171,9 @@ function syntax(either: Either) {
     title: z.string().optional().describe("Shown by shardsmith families."),
     classes: names.optional().describe("For TensorRT-LLM: the architectures that ask for this model class."),
     constants: byName(scalar).describe("For TensorRT-LLM: what the class's code fixes."),
+    presets: byName(z.record(z.string(), scalar)).describe(
+      "For fairseq: the settings that each architecture's name stands for.",
+    ),
     spec: constants.optional().describe("Fields of the spec that are constant for the family."),
     config: configRules(either).optional().describe("How the config's keys relate to the spec."),
     prefix: z.string().optional().describe("The start of names that a base model's checkpoint omits."),
@@ -167,7 +181,7 @@ function syntax(either: Either) {
       .optional()
       .describe("Other starts that names have in the layers for multi-token prediction."),
     tensors: byName(rules).describe(
-      "From a stored name to a role, a rule or a list of rules. {l} is the layer and {e} the expert.",
+      "From a stored name to a role, a rule or a list of rules. {l} is the layer, {s} its stack and {e} the expert.",
     ),
     markers: byName(closed("key of a marker", { beside: role, when: expression.optional() })).describe(
       "For formats: entries without data.",

@@ -6,6 +6,9 @@ import { type Arrangement, arrange, type Plane, type Share, type Slot } from "..
 import {
   COPIES,
   INPUT_ROLES,
+  isComputed,
+  isTied,
+  isUnused,
   type LogicalModel,
   type LogicalTensor,
   OUTPUT_ROLES,
@@ -16,6 +19,7 @@ import {
   scopeOf,
 } from "../model/roles.js";
 import { layerIs, type ModelSpec } from "../model/spec.js";
+import { hasEncoder, layerSpec, numberInStack, stackOf } from "../model/stacks.js";
 import { type Expression, variablesOf } from "./expression.js";
 import type { TensorRule } from "./mapping.js";
 
@@ -80,6 +84,14 @@ export class Candidate {
     return this.rule.when === undefined || Boolean(this.evaluate(this.rule.when));
   }
 
+  isSpare(): boolean {
+    return this.rule.spare !== undefined && Boolean(this.evaluate(this.rule.spare));
+  }
+
+  unties(): boolean {
+    return this.rule.unties !== undefined && Boolean(this.evaluate(this.rule.unties));
+  }
+
   /** Ranks that differ in their shares alone have the same candidates, and slots of the same shapes. */
   slot(shares = this.site.shares): Slot {
     const parts = this.planes();
@@ -88,11 +100,12 @@ export class Candidate {
     const { rows, cols } = present(planes[0]);
     const isVector = present(parts[0]?.[0]).isVector;
     const transposed = Boolean(this.rule.transpose) && !isVector;
-    const shape = this.stack.concat(isVector ? [rows] : transposed ? [cols, rows] : [rows, cols]);
+    const stack = this.rule.asRow ? [1] : this.stack;
+    const shape = stack.concat(isVector ? [rows] : transposed ? [cols, rows] : [rows, cols]);
     return {
       name: this.name,
       shape,
-      stackRank: this.stack.length,
+      stackRank: stack.length,
       transposed,
       tensors: joined(parts),
       placements: joined(planes.map((plane) => plane.placements)),
@@ -134,7 +147,9 @@ export class Candidate {
 
   private evaluate({ evaluate }: Expression): unknown {
     const [{ spec }, [l = 0]] = [this.model, this.layers];
-    return evaluate(variablesOf({ l, is_sparse: layerIs("sparse", spec, l) }, this.site.variables, spec));
+    const ofLayer = { l, is_sparse: layerIs("sparse", spec, l), stack: stackOf(spec, l) };
+    const isInLayer = scopeOf(present(this.roles[0])) !== "model";
+    return evaluate(variablesOf(ofLayer, this.site.variables, isInLayer ? layerSpec(spec, l) : spec));
   }
 }
 
@@ -173,12 +188,18 @@ function* allSeries(rules: readonly TensorRule[], model: LogicalModel, site: Sit
   for (const rule of site.stackLayers ? ownRules : [])
     yield* applyRule(rule, rule.name.replace("{l}.", ""), site.layers, [count], model, site);
   for (const [local, layer] of site.stackLayers ? [] : site.layers.entries()) {
-    for (const rule of ownRules)
-      yield* applyRule(rule, rule.name.replace("{l}", String(local)), [layer], [], model, site);
+    const number = hasEncoder(model.spec) ? numberInStack(model.spec, layer) : local;
+    for (const rule of ownRules) {
+      const name = rule.name.replace("{l}", String(number)).replace("{s}", stackOf(model.spec, layer));
+      yield* applyRule(rule, name, [layer], [], model, site);
+    }
   }
   for (const [m, layer] of mtpLayersAt(site, model.spec).entries()) {
     for (const rule of layerRules.filter(({ skipsMtp }) => !skipsMtp)) {
-      const name = rule.name.replace("{m}", String(m)).replace("{l}", String(count + m));
+      const name = rule.name
+        .replace("{s}", "decoder")
+        .replace("{m}", String(m))
+        .replace("{l}", String(count + m));
       yield* applyRule(rule, name, [layer], [], model, site);
     }
   }
@@ -199,11 +220,11 @@ function applyRule(
   site: Site,
 ): Series[] {
   const scope = scopeOf(present(rule.parts[0]));
-  const template = rule.parameter || ofLayer.includes("{p}") ? ofLayer : `${ofLayer}.{p}`;
+  const template = rule.parameter || /\{[pn]\}/.test(ofLayer) ? ofLayer : `${ofLayer}.{p}`;
   return flatMap(rule.parameter ? [rule.parameter] : PARAMETERS, (parameter): Series[] => {
     const roles = rule.parts.filter((role) => model.tensor(role, parameter, layers[0]));
     if (roles.length === 0) return [];
-    const name = template.replace("{p}", parameter);
+    const name = template.replace("{p}", parameter).replace("{n}", parameter === "weight" ? "gamma" : "beta");
     const candidate = (named: string, experts: readonly number[], stack = layerAxis): Candidate =>
       new Candidate(named, rule, roles, parameter, layers, experts, stack, model, site);
     const sample = candidate(name, [0]);
@@ -229,8 +250,8 @@ export function chooseCandidates(
   const chosen: Series[] = [];
   for (const series of allSeries(rules, model, site)) {
     const { rule, roles, parameter, layers } = series.sample;
-    if (roles.includes("head") && model.spec.tied && !site.copiesTiedHead) continue;
-    const claims = roles.map((role) => `${role} ${parameter} ${layers[0]}`);
+    if (roles.some((role) => isTied(model.spec, role, parameter)) && !site.copiesTiedHead) continue;
+    const claims = series.sample.isSpare() ? [] : roles.map((role) => `${role} ${parameter} ${layers[0]}`);
     if (claims.some((claim) => (owners.get(claim) ?? rule) !== rule) || !isWanted(series.sample)) continue;
     for (const claim of claims) owners.set(claim, rule);
     chosen.push(series);
@@ -243,14 +264,20 @@ export function chooseCandidates(
   return flatMap(chosen, (series) => series.members());
 }
 
+/** A format may leave out what follows from the spec, and rows that nothing reads. */
+function isNeeded(model: LogicalModel, role: Role): boolean {
+  const tensor = model.tensor(role, "weight");
+  return tensor !== undefined && !isComputed(model.spec, tensor) && !isUnused(tensor);
+}
+
 function unnamedRoles(chosen: readonly Series[], model: LogicalModel, site: Site): Role[] {
   const named = new Set(flatMap(chosen, ({ sample }) => sample.roles));
   const layers = [...site.layers, ...mtpLayersAt(site, model.spec)];
   const isHere = (role: Role): boolean =>
     scopeOf(role) === "model"
       ? (INPUT_ROLES.includes(role) ? site.first : site.last) &&
-        !(role === "head" && model.spec.tied) &&
-        model.tensor(role, "weight") !== undefined
+        !isTied(model.spec, role, "weight") &&
+        isNeeded(model, role)
       : !COPIES[role] && layers.some((layer) => model.tensor(role, "weight", layer));
   return ROLES.filter((role) => !named.has(role) && isHere(role));
 }

@@ -5,7 +5,9 @@ import { quoteValue } from "../base/json.js";
 import { LIMITS, moreThan } from "../base/limits.js";
 import { abridge } from "../base/text.js";
 import { isCount, sameValue, unwrapFloat, type Value } from "../base/values.js";
+import { hasPositionTable } from "./positions.js";
 import { layerIs, type ModelSpec, type SpecField } from "./spec.js";
+import { hasEncoder } from "./stacks.js";
 
 type Test = (spec: ModelSpec) => boolean;
 
@@ -27,6 +29,9 @@ const hasRope: Test = (spec) => spec.positions === "rope";
 const hasWindow: Test = (spec) => spec.windowed.includes(true);
 const isLatent: Test = (spec) => spec.latent_attention;
 const isGated: Test = (spec) => spec.gated;
+const isRelative: Test = (spec) => spec.positions === "relative";
+const hasCapacity: Test = (spec) => spec.capacity_rule !== "none";
+const isPreNorm: Test = (spec) => !spec.norm_after;
 const hasGroups: Test = (spec) => spec.expert_groups > 1;
 
 const [zero, one] = [(): number => 0, (): number => 1];
@@ -40,19 +45,29 @@ const ofExperts = {
 /** A field's `applies` and `usual` look only at the fields above it. */
 const FIELDS: Readonly<Record<SpecField, FieldRule>> = {
   layers: { type: "count" },
+  encoder_layers: { type: "count", usual: zero },
   mtp_layers: { type: "count", usual: zero, bearsOn: noLayer },
   hidden: { type: "count" },
   vocab: { type: "count", bearsOn: noLayer },
+  source_vocab: { type: "count", applies: hasEncoder, usual: (spec) => spec.vocab, bearsOn: noLayer },
   context: { type: "count", bearsOn: scaledBy("dynamic") },
   tied: { type: "flag", bearsOn: noLayer },
+  shared_embedding: { type: "flag", applies: hasEncoder, bearsOn: noLayer },
   embedding_scale: { type: "number", usual: one, bearsOn: noLayer },
+  head_scale: { type: "number", usual: one, bearsOn: noLayer },
+  head_bias: { type: "flag", bearsOn: noLayer },
   norm: { type: ["rms", "layer"] },
   norm_epsilon: { type: "number" },
   zero_centred: { type: "flag" },
   post_norms: { type: "flag" },
+  norm_after: { type: "flag" },
+  embedding_norm: { type: "flag", bearsOn: noLayer },
+  final_norm: { type: "flag", usual: isPreNorm, bearsOn: noLayer },
+  encoder_final_norm: { type: "flag", applies: hasEncoder, usual: isPreNorm, bearsOn: noLayer },
 
   heads: { type: "count" },
   kv_heads: { type: "count" },
+  encoder_heads: { type: "count", applies: hasEncoder, usual: (spec) => spec.heads },
   head_dim: { type: "count" },
   latent_attention: { type: "flag" },
   q_rank: { type: "count", applies: isLatent, usual: zero },
@@ -71,7 +86,10 @@ const FIELDS: Readonly<Record<SpecField, FieldRule>> = {
   windowed: { type: "layer flags" },
   window: { type: "count", applies: hasWindow, ...ofWindows },
 
-  positions: { type: ["rope", "learned"] },
+  positions: { type: ["rope", "relative", "sinusoid", "learned"] },
+  position_offset: { type: "count", applies: hasPositionTable, usual: zero, bearsOn: noLayer },
+  relative_buckets: { type: "count", applies: isRelative },
+  relative_distance: { type: "count", applies: isRelative },
   rope_dim: { type: "count", applies: hasRope, usual: (spec) => spec.head_dim },
   rope_interleaved: { type: "flag", applies: hasRope },
   rope_base: { type: "number", applies: hasRope },
@@ -94,7 +112,7 @@ const FIELDS: Readonly<Record<SpecField, FieldRule>> = {
   rope_attention_factor: { type: "number", applies: scaledBy("yarn", "longrope") },
   attention_scale: { type: "number", usual: (spec) => spec.head_dim ** -0.5 },
 
-  activation: { type: ["silu", "gelu", "gelu_tanh", "quick_gelu"] },
+  activation: { type: ["silu", "gelu", "gelu_tanh", "quick_gelu", "relu"] },
   gated: { type: "flag" },
   glu_limit: { type: "number", applies: isGated, usual: zero },
   glu_offset: { type: "number", applies: isGated, usual: zero },
@@ -114,6 +132,24 @@ const FIELDS: Readonly<Record<SpecField, FieldRule>> = {
   routing_scale: { type: "number", ...ofExperts, usual: one },
   shared_width: { type: "count", ...ofExperts, usual: zero },
   shared_gate: { type: "flag", ...ofExperts, applies: (spec) => spec.shared_width > 0 },
+  capacity_rule: {
+    type: ["none", "sequence", "batch", "fraction", "balanced"],
+    ...ofExperts,
+    usual: () => "none",
+  },
+  capacity: {
+    type: "number",
+    ...ofExperts,
+    applies: (spec) => hasCapacity(spec) && spec.capacity_rule !== "balanced",
+  },
+  priority_routing: { type: "flag", ...ofExperts, applies: hasCapacity },
+  renormalize_after_dropping: {
+    type: "flag",
+    ...ofExperts,
+    applies: (spec) => hasCapacity(spec) && spec.renormalize,
+  },
+  second_expert: { type: ["all", "sampling", "random"], ...ofExperts, usual: () => "all" },
+  encoder_width: { type: "count", applies: hasEncoder, usual: zero },
 };
 
 export const SPEC_FIELDS = Object.keys(FIELDS) as SpecField[];
@@ -137,6 +173,7 @@ const COUNT_LIMITS: Partial<Record<SpecField, number>> = {
   mtp_layers: LIMITS.mtpLayers.most,
   experts: LIMITS.experts.most,
   heads: LIMITS.heads.most,
+  relative_distance: 1 << 16,
   context: Infinity,
   window: Infinity,
   rope_original_context: Infinity,
@@ -237,6 +274,28 @@ function groupChecks({
   ];
 }
 
+function encoderChecks(spec: ModelSpec): Check[] {
+  const { heads, encoder_heads, kv_heads, head_dim, source_vocab, vocab } = spec;
+  return [
+    ["encoder_layers", spec.encoder_layers < spec.layers, "leaves no layer for the decoder"],
+    [
+      "encoder_heads",
+      (heads * head_dim) % encoder_heads === 0 && (kv_heads * encoder_heads) % heads === 0,
+      `is ${encoder_heads}, which does not divide the width of ${heads * head_dim}`,
+    ],
+    [
+      "source_vocab",
+      !spec.shared_embedding || source_vocab === vocab,
+      `is ${source_vocab}, but the embedding is shared with a target vocabulary of ${vocab}`,
+    ],
+    [
+      "encoder_layers",
+      !hasRope(spec) && !spec.latent_attention && !hasWindow(spec) && spec.mtp_layers === 0,
+      "is set, and an encoder is not modelled with RoPE, latents, windows or multi-token prediction",
+    ],
+  ];
+}
+
 function crossCheck(spec: ModelSpec): SpecProblem[] {
   const checks: Check[] = [
     [
@@ -259,7 +318,13 @@ function crossCheck(spec: ModelSpec): SpecProblem[] {
       `is ${spec.kv_heads}, but latent attention has keys for all ${spec.heads} heads`,
     ],
     ["positions", !spec.latent_attention || hasRope(spec), "must be RoPE under latent attention"],
+    [
+      "relative_distance",
+      !isRelative(spec) || (spec.relative_buckets >= 4 && 2 * spec.relative_distance > spec.relative_buckets),
+      `is ${spec.relative_distance}, which does not go with ${spec.relative_buckets} buckets`,
+    ],
     ...(hasGroups(spec) ? groupChecks(spec) : []),
+    ...(hasEncoder(spec) ? encoderChecks(spec) : []),
   ];
   return checks.filter(([, holds]) => !holds).map(([field, , complaint]) => ({ field, complaint }));
 }

@@ -1,12 +1,14 @@
 // The logical tensors that a spec implies. Each is a matrix [out, in]; a vector is a single column.
 import { cached, range, sum } from "../base/collections.js";
+import { hasPositionTable } from "./positions.js";
 import { allLayers, cachedDim, layerIs, type ModelSpec } from "./spec.js";
+import { hasEncoder, layerSpec, layersOf, numberInStack, type Stack, stackOf, stackSpec } from "./stacks.js";
 
 export type Parameter = "weight" | "bias";
 export const PARAMETERS: readonly Parameter[] = ["weight", "bias"];
 
 export interface LogicalTensor {
-  /** Such as `layers.3.experts.7.gate.weight`. */
+  /** Such as `layers.3.experts.7.gate.weight`, or `encoder.layers.0.mlp.up.weight` where there are two stacks. */
   readonly name: string;
   readonly role: Role;
   /** 0 outside the experts. */
@@ -31,6 +33,10 @@ interface LayerKind {
   readonly sparse: boolean;
   /** It is for multi-token prediction. */
   readonly ahead: boolean;
+  /** It is the first of its stack. */
+  readonly first: boolean;
+  /** It attends to an encoder's output too. */
+  readonly crosses: boolean;
 }
 
 interface RoleRule {
@@ -69,9 +75,36 @@ const postNorm = inLayer((s) => s.post_norms && norm(s, s.hidden));
 const mtpNorm = inLayer((s, { ahead }) => ahead && norm(s, s.hidden));
 const mtpTable = inLayer((s, { ahead }) => ahead && linear(s.vocab, s.hidden));
 
+const crossKv = inLayer((s, { crosses }) => crosses && linear(s.kv_heads * s.head_dim, s.hidden, s.qkv_bias));
+
+/** What each stack has outside its layers. */
+const STACK_RULES = {
+  embedding: (s) => linear(s.vocab, s.hidden),
+  // The rows of a stored table that come before the first position.
+  unused_positions: (s) => s.position_offset > 0 && linear(s.position_offset, s.hidden),
+  positions: (s) => hasPositionTable(s) && linear(s.context, s.hidden),
+  embedding_norm: (s) => s.embedding_norm && norm(s, s.hidden),
+  final_norm: (s) => s.final_norm && norm(s, s.hidden),
+} satisfies Record<string, (spec: ModelSpec) => Module | false>;
+
+export type StackRole = keyof typeof STACK_RULES;
+const ofDecoder = (name: StackRole): RoleRule => role("model", STACK_RULES[name]);
+const ofEncoder = (name: StackRole): RoleRule =>
+  role("model", (s) => hasEncoder(s) && STACK_RULES[name](stackSpec(s, "encoder")));
+
+export function roleIn<Name extends StackRole>(stack: Stack, name: Name): Name | `encoder.${Name}` {
+  return stack === "encoder" ? `encoder.${name}` : name;
+}
+
 const ROLE_RULES = {
-  embedding: role("model", (s) => linear(s.vocab, s.hidden)),
-  positions: role("model", (s) => s.positions === "learned" && linear(s.context, s.hidden)),
+  embedding: ofDecoder("embedding"),
+  unused_positions: ofDecoder("unused_positions"),
+  positions: ofDecoder("positions"),
+  embedding_norm: ofDecoder("embedding_norm"),
+  "encoder.embedding": ofEncoder("embedding"),
+  "encoder.unused_positions": ofEncoder("unused_positions"),
+  "encoder.positions": ofEncoder("positions"),
+  "encoder.embedding_norm": ofEncoder("embedding_norm"),
   "mtp.embedding": mtpTable,
   "mtp.embedding_norm": mtpNorm,
   "mtp.hidden_norm": mtpNorm,
@@ -98,8 +131,17 @@ const ROLE_RULES = {
     (s) => s.latent_attention && linear(s.heads * (s.head_dim - s.rope_dim + s.value_dim), s.kv_rank),
   ),
   "attention.sinks": inLayer((s) => s.sinks && vector(s.heads)),
+  // All layers of a stack use that of the first.
+  "attention.relative_bias": inLayer(
+    (s, { first }) => first && s.positions === "relative" && linear(s.relative_buckets, s.heads),
+  ),
   "attention.out": inLayer((s) => linear(s.hidden, s.heads * cachedDim(s, "value"), s.out_bias)),
   attention_post_norm: postNorm,
+  cross_norm: inLayer((s, { crosses }) => crosses && norm(s, s.hidden)),
+  "cross.q": inLayer((s, { crosses }) => crosses && linear(s.heads * s.head_dim, s.hidden, s.qkv_bias)),
+  "cross.k": crossKv,
+  "cross.v": crossKv,
+  "cross.out": inLayer((s, { crosses }) => crosses && linear(s.hidden, s.heads * s.head_dim, s.out_bias)),
   mlp_norm: inLayer((s) => norm(s, s.hidden)),
   ...mlp("mlp", "layer", (s, { sparse }) => (sparse ? 0 : s.mlp_width)),
   router: inLayer((s, { sparse }) => sparse && linear(s.experts, s.hidden, s.router_bias)),
@@ -110,8 +152,9 @@ const ROLE_RULES = {
   mlp_post_norm: postNorm,
   "mtp.final_norm": mtpNorm,
   "mtp.head": mtpTable,
-  final_norm: role("model", (s) => norm(s, s.hidden)),
-  head: role("model", (s) => linear(s.vocab, s.hidden)),
+  "encoder.final_norm": ofEncoder("final_norm"),
+  final_norm: ofDecoder("final_norm"),
+  head: role("model", (s) => linear(s.vocab, s.hidden, s.head_bias)),
 } as const;
 
 export type Role = keyof typeof ROLE_RULES;
@@ -119,6 +162,19 @@ export const ROLES = Object.keys(ROLE_RULES) as Role[];
 
 /** Roles that are another's tensor, under the name of a copy that some formats keep. */
 export const COPIES: Partial<Record<Role, Role>> = { "mtp.embedding": "embedding", "mtp.head": "head" };
+
+/** Whether the model uses the embedding in this tensor's place. */
+export function isTied(spec: ModelSpec, name: Role, parameter: Parameter): boolean {
+  if (parameter === "bias") return false;
+  return name === "head" ? spec.tied : name === "encoder.embedding" && spec.shared_embedding;
+}
+
+export const isUnused = ({ role }: LogicalTensor): boolean => role.endsWith("unused_positions");
+
+/** A table of sinusoids follows from the spec, whether or not a checkpoint stores it. */
+export function isComputed(spec: ModelSpec, { role }: LogicalTensor): boolean {
+  return spec.positions === "sinusoid" && role.endsWith("positions");
+}
 
 export function scopeOf(name: Role): Scope {
   return ROLE_RULES[name].scope;
@@ -144,7 +200,7 @@ export class LogicalModel {
 
   /** Undefined if the model has no such tensor. A tied head is the embedding itself. */
   tensor(name: Role, parameter: Parameter, layer = 0, expert = 0): LogicalTensor | undefined {
-    if (name === "head" && this.spec.tied) return this.tensor("embedding", parameter);
+    if (isTied(this.spec, name, parameter)) return this.tensor("embedding", parameter);
     const scope = scopeOf(name);
     const original = COPIES[name];
     if (original) return this.module(name, layer) ? this.tensor(original, parameter) : undefined;
@@ -162,7 +218,9 @@ export class LogicalModel {
   }
 
   parameterCount(): number {
-    return sum(this.tensors().map((tensor) => tensor.rows * tensor.cols));
+    return sum(
+      this.tensors().map((tensor) => (isComputed(this.spec, tensor) ? 0 : tensor.rows * tensor.cols)),
+    );
   }
 
   private list(): LogicalTensor[] {
@@ -178,20 +236,28 @@ export class LogicalModel {
     const inScope = (scope: Scope): Role[] =>
       ROLES.filter((name) => scopeOf(name) === scope && !COPIES[name]);
     const [layerRoles, expertRoles] = [inScope("layer"), inScope("expert")];
-    add(INPUT_ROLES);
-    for (const layer of range(allLayers(this.spec))) {
-      add(layerRoles, layer);
-      for (const expert of range(this.spec.experts)) add(expertRoles, layer, expert);
-    }
+    const addLayers = (layers: readonly number[]): void => {
+      for (const layer of layers) {
+        add(layerRoles, layer);
+        for (const expert of range(this.spec.experts)) add(expertRoles, layer, expert);
+      }
+    };
+    add(INPUT_ROLES.filter((name) => name.startsWith("encoder.")));
+    addLayers(layersOf(this.spec, "encoder"));
+    add(["encoder.final_norm", ...INPUT_ROLES]);
+    addLayers(range(allLayers(this.spec)).slice(this.spec.encoder_layers));
     add(OUTPUT_ROLES);
     return [...found];
   }
 
   private module(name: Role, layer: number): Module | false {
     const { spec } = this;
-    return ROLE_RULES[name].module(spec, {
+    const { scope, module } = ROLE_RULES[name];
+    return module(scope === "model" ? spec : layerSpec(spec, layer), {
       sparse: layerIs("sparse", spec, layer),
       ahead: layer >= spec.layers,
+      first: numberInStack(spec, layer) === 0,
+      crosses: hasEncoder(spec) && stackOf(spec, layer) === "decoder",
     });
   }
 
@@ -201,7 +267,9 @@ export class LogicalModel {
     if (!module || (parameter === "bias" && !module.bias)) return undefined;
     const cols = parameter === "weight" ? module.in : undefined;
     const path =
-      scope === "model" ? name : `layers.${layer}.${name.replace("experts.", `experts.${expert}.`)}`;
+      scope === "model"
+        ? name
+        : `${layerName(this.spec, layer)}.${name.replace("experts.", `experts.${expert}.`)}`;
     return {
       name: `${path}.${parameter}`,
       role: name,
@@ -214,6 +282,10 @@ export class LogicalModel {
   }
 }
 
+function layerName(spec: ModelSpec, layer: number): string {
+  return `${hasEncoder(spec) ? `${stackOf(spec, layer)}.` : ""}layers.${numberInStack(spec, layer)}`;
+}
+
 /** The roles outside the layers, by the end of the pipeline that holds them. */
-export const INPUT_ROLES: Role[] = ["embedding", "positions"];
-export const OUTPUT_ROLES: Role[] = ["final_norm", "head"];
+export const OUTPUT_ROLES: Role[] = ["encoder.final_norm", "final_norm", "head"];
+export const INPUT_ROLES = ROLES.filter((name) => scopeOf(name) === "model" && !OUTPUT_ROLES.includes(name));

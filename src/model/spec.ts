@@ -1,17 +1,26 @@
 // The logical model: everything that decides which tensors exist and what the forward pass computes.
 
 export interface ModelSpec {
+  /** Of both stacks together. They are numbered through, the encoder's first. */
   readonly layers: number;
+  /** 0 for a model that is a decoder alone. Otherwise the other fields are of both stacks, unless one says not. */
+  readonly encoder_layers: number;
   /** Multi-token prediction: further layers, numbered after the others, each of which looks one more token ahead. */
   readonly mtp_layers: number;
   readonly hidden: number;
   /** Real tokens, without padding. */
   readonly vocab: number;
+  readonly source_vocab: number;
   readonly context: number;
   /** The output head is the embedding. */
   readonly tied: boolean;
+  /** The encoder's embedding is the decoder's. */
+  readonly shared_embedding: boolean;
   /** Multiplies the embedding's rows as they are looked up. */
   readonly embedding_scale: number;
+  /** Multiplies the input of the output head. */
+  readonly head_scale: number;
+  readonly head_bias: boolean;
 
   readonly norm: "rms" | "layer";
   readonly norm_epsilon: number;
@@ -19,9 +28,17 @@ export interface ModelSpec {
   readonly zero_centred: boolean;
   /** Attention and the MLP each have a second norm, on their output. */
   readonly post_norms: boolean;
+  /** Post-norm: a layer's norms follow the residual sums, and do not start the branches. */
+  readonly norm_after: boolean;
+  /** A norm follows the embeddings, and one the last layer of each stack. */
+  readonly embedding_norm: boolean;
+  readonly final_norm: boolean;
+  readonly encoder_final_norm: boolean;
 
   readonly heads: number;
   readonly kv_heads: number;
+  /** They are as wide together as the decoder's. */
+  readonly encoder_heads: number;
   /** Of queries and keys. */
   readonly head_dim: number;
   /** MLA: keys and values are expanded from a latent, and so are queries unless their rank is 0. */
@@ -43,7 +60,13 @@ export interface ModelSpec {
   /** The keys that a query sees, its own included. */
   readonly window: number;
 
-  readonly positions: "rope" | "learned";
+  /** `sinusoid` is a table of fairseq's fixed waves. `relative` is T5's bias on the scores. */
+  readonly positions: "rope" | "learned" | "sinusoid" | "relative";
+  /** A table's rows before that of the first token. Under sinusoids, the last is also the padding token's id. */
+  readonly position_offset: number;
+  /** Distances fall into this many buckets, of which the last begins before `relative_distance`. */
+  readonly relative_buckets: number;
+  readonly relative_distance: number;
   /** How much of a head is rotated: its start, or its end under latent attention. */
   readonly rope_dim: number;
   /** Pairs are neighbours, and not half of `rope_dim` apart. */
@@ -69,7 +92,7 @@ export interface ModelSpec {
   readonly attention_scale: number;
 
   /** `quick_gelu` is x · sigmoid(1.702 x). */
-  readonly activation: "silu" | "gelu" | "gelu_tanh" | "quick_gelu";
+  readonly activation: "silu" | "gelu" | "gelu_tanh" | "quick_gelu" | "relu";
   readonly gated: boolean;
   /** Unless it is 0, the gate is cut off above this, and the other branch on both sides. */
   readonly glu_limit: number;
@@ -99,6 +122,19 @@ export interface ModelSpec {
   readonly shared_width: number;
   /** Its output is multiplied by the sigmoid of a learned score. */
   readonly shared_gate: boolean;
+  /**
+   * How many tokens an expert takes before it drops the rest: `capacity` of each sequence or of each batch, the
+   * `fraction` that `capacity` is of a batch, or `top_k` times a `balanced` share of a batch.
+   */
+  readonly capacity_rule: "none" | "sequence" | "batch" | "fraction" | "balanced";
+  readonly capacity: number;
+  /** Tokens claim their places by their highest score, and not in their order. */
+  readonly priority_routing: boolean;
+  readonly renormalize_after_dropping: boolean;
+  /** GShard may draw the second expert, or whether it is used, at random. The runtime always takes the second best. */
+  readonly second_expert: "all" | "sampling" | "random";
+  /** Of the encoder's MLPs and experts, or 0 if they are as wide as the decoder's. */
+  readonly encoder_width: number;
 }
 
 export type SpecField = keyof ModelSpec;

@@ -29,7 +29,7 @@ export interface Convention {
   readonly block: readonly [rows: number, cols: number];
   /** With `splitsRows`, each row of codes is stored as an axis of blocks and an axis of their bytes. */
   readonly codes: Part & { readonly splitsRows?: boolean };
-  readonly scales: Part & { readonly transposed?: boolean };
+  readonly scales: Part & { readonly transposed?: boolean; readonly divides?: boolean };
   /** Subtracted from each code, with `zeros`. */
   readonly zero?: number;
   readonly zeros?: Part & { readonly packing: NonNullable<Packed["zeros"]>["packing"] };
@@ -137,6 +137,7 @@ export function sameEncoding(a: Convention, b: Convention): boolean {
       Boolean(zeros),
       global ? Boolean(global.divides) : "none",
       Boolean(scales.transposed),
+      Boolean(scales.divides),
     ].join();
   return meaning(a) === meaning(b);
 }

@@ -159,6 +159,7 @@ function packedFile(module: Match, plane: number): PackedFile {
       ...place("scales", scales),
       dtype: scales.dtype === "uint8" ? "fp8_e8m0" : (scales.dtype as ScaleType),
       transposed: Boolean(convention.scales.transposed),
+      divides: Boolean(convention.scales.divides),
     },
     zero: convention.zero ?? 0,
     zeros: zeros && { ...place("zeros", zeros), packing: present(convention.zeros).packing },

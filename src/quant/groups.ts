@@ -16,6 +16,10 @@ const GROUPS = {
   "attention.q_up": "attention.q_up",
   "attention.kv_up": "attention.kv_up",
   "attention.out": "attention.out",
+  "cross.q": "cross.q",
+  "cross.k": "cross.kv",
+  "cross.v": "cross.kv",
+  "cross.out": "cross.out",
   "mlp.gate": "mlp.in",
   "mlp.up": "mlp.in",
   "mlp.down": "mlp.down",
@@ -46,6 +50,11 @@ export function isQuantizedBy(scheme: Scheme, spec: ModelSpec, tensor: LogicalTe
   if (inputKey(tensor) === undefined) return false;
   if (scheme === "mxfp4") return scopeOf(tensor.role) === "expert";
   return (tensor.layer ?? 0) < spec.layers || (scheme !== "fp8" && scheme !== "nvfp4");
+}
+
+/** The embeddings and the output head, which only some formats quantize. */
+export function isTable({ role, isVector }: LogicalTensor): boolean {
+  return !isVector && (role === "embedding" || role === "encoder.embedding" || role === "head");
 }
 
 /** Tensors with one key share a per-tensor scale. Each expert has its own. */

@@ -1,19 +1,22 @@
 // Where a format keeps its weights, and how its own framework applies them.
 import { cached } from "../base/collections.js";
 import { present } from "../base/errors.js";
-import type { Matrix } from "../layout/matrix.js";
+import { band, type Matrix } from "../layout/matrix.js";
 import type { LogicalModel, LogicalTensor, Role } from "../model/roles.js";
 import type { ModelSpec } from "../model/spec.js";
 import type { DenseOps, Module, Norm } from "./ops.js";
 
-export type TableRole = Extract<Role, "embedding" | "positions" | "head">;
+export type TableRole = Extract<Role, `${"" | "encoder."}${"embedding" | "positions"}` | "head">;
 export type NormRole = Extract<Role, `${string}_norm`>;
 /** What has no input, or is too small to split. */
-export type SmallRole = Extract<Role, "router" | "choice_bias" | "shared_gate" | "attention.sinks">;
+export type SmallRole = Extract<
+  Role,
+  "router" | "choice_bias" | "shared_gate" | `attention.${"sinks" | "relative_bias"}`
+>;
 /** The linear layers whose whole output is needed before the next step. */
 export type ProjectionRole = Extract<
   Role,
-  "attention.q" | `attention.${string}_${"down" | "up"}` | "mtp.projection"
+  "attention.q" | `attention.${string}_${"down" | "up"}` | "mtp.projection" | `cross.${string}`
 >;
 
 /** An MLP and a layer of experts are the same steps, with another kind of product. */
@@ -29,6 +32,7 @@ export interface Adapter {
   readonly spec: ModelSpec;
   /** It may have rows of padding. */
   table(role: TableRole): Matrix;
+  readonly headBias?: Matrix | undefined;
   norm(role: NormRole, layer: number): Norm;
   small(role: SmallRole, layer: number): Module;
   project<T>(ops: DenseOps<T>, x: T, role: ProjectionRole, layer: number): T;
@@ -36,6 +40,14 @@ export interface Adapter {
   qkv<T>(ops: DenseOps<T>, x: T, layer: number): { q: T; k: T; v: T };
   attentionOut<T>(ops: DenseOps<T>, x: T, layer: number): T;
   feedForward<T>(ops: DenseOps<T>, x: T, layer: number, steps: FeedForward<T>): T;
+}
+
+/** Some rows of the output head. By default, those of the real tokens. */
+export function headOf(model: Adapter, row = 0, rows = model.spec.vocab): Module {
+  return {
+    weight: band(model.table("head"), row, rows),
+    bias: model.headBias && band(model.headBias, row, rows),
+  };
 }
 
 /** Runs the logical tensors, for a format whose framework does just that. */
@@ -48,8 +60,10 @@ export function logicalAdapter(model: LogicalModel, matrixOf: (tensor: LogicalTe
       return { weight: matrixOf(weight), bias: bias && matrixOf(bias) };
     });
   };
+  const headBias = model.tensor("head", "bias");
   return {
     spec: model.spec,
+    headBias: headBias && matrixOf(headBias),
     table: (role) => module(role).weight,
     norm: module,
     small: module,

@@ -1,8 +1,11 @@
 // The forward pass of every family, in every format, on every device.
 import { range } from "../base/collections.js";
 import { present } from "../base/errors.js";
+import { hasPositionTable, paddingToken } from "../model/positions.js";
+import { roleIn } from "../model/roles.js";
 import { ropeSpecOf } from "../model/rope.js";
-import { layerIs } from "../model/spec.js";
+import { layerIs, type ModelSpec } from "../model/spec.js";
+import { firstLayerOf, layerSpec, layersOf, type Stack, stackOf, stackSpec } from "../model/stacks.js";
 import type { Adapter, FeedForward, NormRole, ProjectionRole } from "./adapter.js";
 import type { Ops } from "./ops.js";
 
@@ -11,6 +14,7 @@ export type StepName =
   | NormRole
   | ProjectionRole
   | `attention.${"k" | "v" | "softmax" | "out"}`
+  | "cross.softmax"
   | FeedForward<unknown>["kind"]
   | "router";
 
@@ -22,26 +26,38 @@ export interface Watcher<T, R> {
   routing(route: (like?: R) => R): R;
 }
 
+export type Watch<T, R> = (layer: number) => Watcher<T, R> | undefined;
+
+/** One stack of a model. `ops` are of that stack's tokens. */
 export class Forward<T, R> {
+  private readonly spec: ModelSpec;
+
+  /** `encoded` is the encoder's output, which a decoder needs until a cache has its keys and values. */
   constructor(
     private readonly ops: Ops<T, R>,
     private readonly model: Adapter,
-  ) {}
+    private readonly stack: Stack = "decoder",
+    private readonly encoded: T | undefined = undefined,
+  ) {
+    this.spec = stackSpec(model.spec, stack);
+  }
 
-  /** From the tokens to the input of the output head. */
-  hiddenStates(watch: (layer: number) => Watcher<T, R> | undefined = () => undefined): T {
-    const { layers } = this.model.spec;
-    return this.finalNorm(
-      range(layers).reduce((x, layer) => this.layer(x, layer, watch(layer)), this.embed()),
-    );
+  /** From the tokens to the encoder's output, or to the input of the output head. */
+  hiddenStates(watch: Watch<T, R> = () => undefined): T {
+    const layers = layersOf(this.spec, this.stack);
+    return this.finish(layers.reduce((x, layer) => this.layer(x, layer, watch(layer)), this.embed()));
   }
 
   embed(): T {
-    const { ops, model } = this;
-    const { embedding_scale: scale, positions } = model.spec;
-    const rows = ops.lookup(model.table("embedding"), "token");
-    const x = scale === 1 ? rows : ops.scale(rows, scale);
-    return positions === "learned" ? ops.add(x, ops.lookup(model.table("positions"), "position")) : x;
+    const { ops, model, spec, stack } = this;
+    const rows = this.scaled(
+      ops.lookup(model.table(roleIn(stack, "embedding")), "token"),
+      spec.embedding_scale,
+    );
+    const x = hasPositionTable(spec)
+      ? ops.add(rows, ops.lookup(model.table(roleIn(stack, "positions")), "position", paddingToken(spec)))
+      : rows;
+    return this.normed(x, "embedding_norm");
   }
 
   /**
@@ -49,36 +65,46 @@ export class Forward<T, R> {
    * to predict, so it gets each token's own embedding where training would give it a later one's.
    */
   layer(x: T, layer: number, watcher?: Watcher<T, R>): T {
-    const pass = new Layer(this.ops, this.model, layer, watcher);
+    const pass = new Layer(this.ops, this.model, layer, this.encoded, watcher);
     return layer < this.model.spec.layers ? pass.run(x) : pass.runAhead(x, this.embed());
   }
 
-  finalNorm(x: T): T {
-    return this.ops.norm(x, this.model.norm("final_norm", 0), this.model.spec);
+  /** What follows the last layer. */
+  finish(x: T): T {
+    return this.scaled(this.normed(x, "final_norm"), this.stack === "decoder" ? this.spec.head_scale : 1);
+  }
+
+  private normed(x: T, name: "embedding_norm" | "final_norm"): T {
+    return this.spec[name] ? this.ops.norm(x, this.model.norm(roleIn(this.stack, name), 0), this.spec) : x;
+  }
+
+  private scaled(x: T, factor: number): T {
+    return factor === 1 ? x : this.ops.scale(x, factor);
   }
 }
 
 type Heads<T> = Record<"q" | "k" | "v", T>;
 
 class Layer<T, R> {
+  private readonly spec: ModelSpec;
+
   constructor(
     private readonly ops: Ops<T, R>,
     private readonly model: Adapter,
     private readonly layer: number,
+    private readonly encoded: T | undefined,
     private readonly watcher: Watcher<T, R> = { step: (_name, value) => value, routing: (route) => route() },
-  ) {}
+  ) {
+    this.spec = layerSpec(model.spec, layer);
+  }
 
   run(x: T): T {
-    const { ops, model } = this;
-    const addBranch = (input: T, name: "attention" | "mlp", branch: (normed: T) => T): T => {
-      const output = branch(this.norm(input, `${name}_norm`));
-      return ops.add(input, model.spec.post_norms ? this.norm(output, `${name}_post_norm`) : output);
-    };
-    const middle = addBranch(x, "attention", (normed) => this.attention(normed));
-    return addBranch(middle, "mlp", (normed) =>
-      layerIs("sparse", model.spec, this.layer)
-        ? this.experts(normed)
-        : this.watcher.step("mlp", this.mlp(normed, "mlp")),
+    const { spec, layer } = this;
+    const attended = this.withBranch(x, "attention", (input) => this.attention(input));
+    const crosses = spec.encoder_layers > 0 && stackOf(spec, layer) === "decoder";
+    const middle = crosses ? this.withBranch(attended, "cross", (input) => this.cross(input)) : attended;
+    return this.withBranch(middle, "mlp", (input) =>
+      layerIs("sparse", spec, layer) ? this.experts(input) : this.watcher.step("mlp", this.mlp(input, "mlp")),
     );
   }
 
@@ -90,11 +116,21 @@ class Layer<T, R> {
     return this.norm(this.run(this.project(both, "mtp.projection")), "mtp.final_norm");
   }
 
+  private withBranch(x: T, name: "attention" | "cross" | "mlp", branch: (input: T) => T): T {
+    const { norm_after, post_norms } = this.spec;
+    const output = branch(norm_after ? x : this.norm(x, `${name}_norm`));
+    const sum = this.ops.add(
+      x,
+      post_norms && name !== "cross" ? this.norm(output, `${name}_post_norm`) : output,
+    );
+    return norm_after ? this.norm(sum, `${name}_norm`) : sum;
+  }
+
   private norm(x: T, role: NormRole, epsilon?: number): T {
     const module = this.model.norm(role, this.layer);
     return this.watcher.step(
       role,
-      this.ops.norm(x, { ...module, epsilon: module.epsilon ?? epsilon }, this.model.spec),
+      this.ops.norm(x, { ...module, epsilon: module.epsilon ?? epsilon }, this.spec),
     );
   }
 
@@ -103,26 +139,30 @@ class Layer<T, R> {
   }
 
   private attention(x: T): T {
-    const { ops, model, layer, watcher } = this;
-    const { spec } = model;
+    const { ops, model, layer, watcher, spec } = this;
     const { q, k, v } = spec.latent_attention ? this.latentHeads(x) : this.heads(x);
-    const mixed = ops.attend(
-      q,
-      k,
-      v,
-      layer,
-      spec,
-      spec.sinks ? model.small("attention.sinks", layer).weight : undefined,
-    );
+    const first = firstLayerOf(spec, stackOf(spec, layer));
+    const mixed = ops.attend(q, k, v, layer, spec, {
+      sinks: spec.sinks ? model.small("attention.sinks", layer).weight : undefined,
+      relative:
+        spec.positions === "relative" ? model.small("attention.relative_bias", first).weight : undefined,
+    });
     return watcher.step(
       "attention.out",
       model.attentionOut(ops, watcher.step("attention.softmax", mixed), layer),
     );
   }
 
+  private cross(x: T): T {
+    const mixed = this.ops.attendSource(this.project(x, "cross.q"), this.layer, this.spec, (part) =>
+      this.project(present(this.encoded), `cross.${part}`),
+    );
+    return this.project(this.watcher.step("cross.softmax", mixed), "cross.out");
+  }
+
   private heads(x: T): Heads<T> {
     const { ops, model, watcher } = this;
-    const { qk_norm, positions, heads, kv_heads, head_dim, rope_dim } = model.spec;
+    const { qk_norm, positions, heads, kv_heads, head_dim, rope_dim } = this.spec;
     const projected = model.qkv(ops, x, this.layer);
     const prepare = (part: "q" | "k", count: number): T => {
       const raw = watcher.step(`attention.${part}`, projected[part]);
@@ -138,8 +178,7 @@ class Layer<T, R> {
   /** Only the end of each head is turned, and for keys all heads share that part. */
   private latentHeads(x: T): Heads<T> {
     const { ops } = this;
-    const { qk_norm, latent_norm_epsilon, heads, head_dim, rope_dim, value_dim, q_rank, kv_rank } =
-      this.model.spec;
+    const { qk_norm, latent_norm_epsilon, heads, head_dim, rope_dim, value_dim, q_rank, kv_rank } = this.spec;
     const expand = (latent: T, part: "q" | "kv"): T =>
       this.project(
         qk_norm ? this.norm(latent, `attention.${part}_norm`, latent_norm_epsilon) : latent,
@@ -159,7 +198,7 @@ class Layer<T, R> {
 
   /** Interleaved pairs are sorted into halves and left so, since queries and keys need only agree. */
   private rotate(x: T, heads: number): T {
-    const { spec } = this.model;
+    const { spec } = this;
     const halves = spec.rope_interleaved
       ? this.ops.concat(this.pair(x, 1, 1, (heads * spec.rope_dim) / 2), heads)
       : x;
@@ -176,8 +215,7 @@ class Layer<T, R> {
   }
 
   private experts(x: T): T {
-    const { ops, model, layer, watcher } = this;
-    const { spec } = model;
+    const { ops, model, layer, watcher, spec } = this;
     const logits = watcher.step("router", ops.linear(x, model.small("router", layer)));
     const bias = spec.choice_bias ? model.small("choice_bias", layer).weight : undefined;
     const routing = watcher.routing((like) => ops.route(logits, spec, bias, like));
@@ -196,7 +234,7 @@ class Layer<T, R> {
   private feedForward(x: T, kind: FeedForward<T>["kind"], multiply: FeedForward<T>["multiply"]): T {
     const { ops, model } = this;
     const activate = (gate: T | undefined, up: T): T =>
-      gate === undefined ? ops.activate(up, undefined, model.spec) : ops.activate(gate, up, model.spec);
+      gate === undefined ? ops.activate(up, undefined, this.spec) : ops.activate(gate, up, this.spec);
     return model.feedForward(ops, x, this.layer, { kind, multiply, activate });
   }
 }

@@ -5,10 +5,21 @@ import { ACTIVATIONS, type BufferId, ROUNDED_CODES, type RoutingId, type Steps }
 import { cached, sum } from "../base/collections.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import type { Matrix } from "../layout/matrix.js";
+import { relativeBuckets } from "../model/positions.js";
 import { cachedDim, layerIs, type ModelSpec } from "../model/spec.js";
+import { stackOf } from "../model/stacks.js";
 import { inputRoundingOf } from "../quant/module.js";
-import { type Batch, keyRanges, rotaryTable } from "./batch.js";
-import type { Module, Norm, Ops } from "./ops.js";
+import {
+  type Batch,
+  capacityRuns,
+  causalRanges,
+  positionsWithout,
+  rotaryTable,
+  startsOf,
+  wholeRanges,
+} from "./batch.js";
+import type { KvCache } from "./kv-cache.js";
+import type { Module, Norm, Ops, ScoreTerms } from "./ops.js";
 
 /** FP32 values on the device. */
 export interface Activations {
@@ -22,28 +33,14 @@ export interface Routing {
   readonly topK: number;
 }
 
-/** The keys and values of one sequence, which outlast a run. */
-export class KvCache {
-  private readonly buffers = new Map<string, BufferId>();
-
-  constructor(
-    private readonly session: Session,
-    private readonly capacity: number,
-  ) {}
-
-  /** Puts `x` behind the first `past` rows of the named array, and returns the array. */
-  append(name: string, x: Activations, past: number): BufferId {
-    const { steps } = this.session;
-    const buffer = cached(this.buffers, name, () => this.session.kept(steps.buffer(this.capacity * x.width)));
-    steps.copy(x.id, 0, x.width, buffer, past * x.width, x.width, x.rows, x.width);
-    return buffer;
-  }
-}
+/** Its sigmoid is 1, and that of its negative 0. */
+const CERTAIN = 1e4;
 
 export class NativeOps implements Ops<Activations, Routing> {
   private readonly steps: Steps;
   private readonly rotaryTables = new Map<ModelSpec, BufferId>();
   private readonly ranges = new Map<number, Uint32Array>();
+  private readonly distanceTables = new Map<Matrix, BufferId>();
 
   constructor(
     private readonly session: Session,
@@ -53,9 +50,15 @@ export class NativeOps implements Ops<Activations, Routing> {
     this.steps = session.steps;
   }
 
-  lookup(table: Matrix, by: "token" | "position"): Activations {
-    const rows = by === "token" ? this.batch.tokens : this.batch.positions;
-    return { id: this.steps.lookup(this.session.matrix(table), rows), rows: rows.length, width: table.cols };
+  lookup(table: Matrix, by: "token" | "position", padding?: number): Activations {
+    const { steps, batch } = this;
+    const isPadded = padding !== undefined && batch.tokens.includes(padding);
+    const rows =
+      by === "token" ? batch.tokens : isPadded ? positionsWithout(padding, batch) : batch.positions;
+    const found = steps.lookup(this.session.matrix(table), rows);
+    const gates = (): BufferId =>
+      steps.constant(Float32Array.from(batch.tokens, (token) => (token === padding ? -CERTAIN : CERTAIN)));
+    return { id: isPadded ? steps.scale(found, 1, gates()) : found, rows: rows.length, width: table.cols };
   }
 
   linear(x: Activations, { weight, bias }: Module): Activations {
@@ -149,43 +152,64 @@ export class NativeOps implements Ops<Activations, Routing> {
     v: Activations,
     layer: number,
     spec: ModelSpec,
-    sinks: Matrix | undefined,
+    { sinks, relative }: ScoreTerms,
   ): Activations {
-    const valueDim = cachedDim(spec, "value");
+    const { batch, session } = this;
+    const isCausal = stackOf(spec, layer) === "decoder";
     const window = layerIs("windowed", spec, layer) ? spec.window : Infinity;
-    const ranges = cached(this.ranges, window, () => keyRanges(this.batch, window));
-    const all = (name: string, x: Activations): BufferId =>
-      this.options.cache?.append(`${name}${layer}`, x, this.batch.past) ?? x.id;
-    const id = this.steps.attend(
-      q.id,
-      all("k", k),
-      all("v", v),
-      ranges,
-      spec.kv_heads,
-      spec.head_dim,
-      spec.attention_scale,
-      valueDim,
-      sinks && this.session.load(sinks),
+    const ranges = cached(this.ranges, window, () =>
+      isCausal ? causalRanges(batch, window) : wholeRanges(batch),
     );
-    return { id, rows: q.rows, width: spec.heads * valueDim };
+    const all = (name: string, x: Activations): BufferId =>
+      this.options.cache?.append(`${name}${layer}`, x, batch) ?? x.id;
+    const bias =
+      relative &&
+      cached(this.distanceTables, relative, () =>
+        this.steps.lookup(session.matrix(relative), Uint32Array.from(relativeBuckets(spec, isCausal))),
+      );
+    return this.mix(q, all("k", k), all("v", v), ranges, spec, sinks && session.load(sinks), bias);
+  }
+
+  attendSource(
+    q: Activations,
+    layer: number,
+    spec: ModelSpec,
+    project: (part: "k" | "v") => Activations,
+  ): Activations {
+    const all = (part: "k" | "v"): BufferId =>
+      this.options.cache?.source(`${part}${layer}`, () => project(part).id) ?? project(part).id;
+    return this.mix(q, all("k"), all("v"), present(this.batch.source).ranges, spec);
   }
 
   route(logits: Activations, spec: ModelSpec, choiceBias: Matrix | undefined, like?: Routing): Routing {
-    const { experts, top_k: topK } = spec;
+    const { experts, top_k: topK, renormalize, routing_scale: scale } = spec;
     requireWidth(logits, experts);
+    const [isLimited, model] = [spec.capacity_rule !== "none", like?.topK === topK ? like.id : undefined];
     const id = this.steps.route(
       logits.id,
       experts,
       topK,
-      spec.renormalize,
-      like?.topK === topK ? like.id : undefined,
+      renormalize && !isLimited,
+      model,
       spec.router_score === "sigmoid",
       choiceBias && this.session.load(choiceBias),
       spec.expert_groups,
       spec.top_groups || 1,
       spec.group_rating || 1,
-      spec.routing_scale,
+      isLimited ? 1 : scale,
     );
+    if (isLimited) {
+      const runs = capacityRuns(this.batch, spec);
+      this.steps.limit(
+        id,
+        runs,
+        spec.priority_routing,
+        renormalize,
+        spec.renormalize_after_dropping,
+        scale,
+        model,
+      );
+    }
     return { id, topK };
   }
 
@@ -223,11 +247,57 @@ export class NativeOps implements Ops<Activations, Routing> {
     return part;
   }
 
+  /** The last row of each sequence. */
+  lastRows({ id, width, rows }: Activations): Activations {
+    const { lengths } = this.batch;
+    if (rows === lengths.length) return { id, width, rows };
+    const part = this.blank(lengths.length, width);
+    for (const [i, start] of startsOf(lengths).entries())
+      this.steps.copy(
+        id,
+        (start + present(lengths[i]) - 1) * width,
+        width,
+        part.id,
+        i * width,
+        width,
+        1,
+        width,
+      );
+    return part;
+  }
+
   /** How far `actual` lies from `expected`. */
   measure(expected: Activations, actual: Pick<Activations, "id">): Later<Tally> {
     const tally = this.steps.tally(expected.rows);
     this.steps.observe(tally, expected.id, actual.id);
     return this.session.readTally(tally);
+  }
+
+  private mix(
+    q: Activations,
+    k: BufferId,
+    v: BufferId,
+    ranges: Uint32Array,
+    spec: ModelSpec,
+    sinks?: BufferId,
+    bias?: BufferId,
+  ): Activations {
+    const [{ heads, kv_heads, head_dim, attention_scale }, valueDim] = [spec, cachedDim(spec, "value")];
+    const own = bias === undefined ? undefined : this.batch.keys;
+    const id = this.steps.attend(
+      q.id,
+      k,
+      v,
+      ranges,
+      kv_heads,
+      head_dim,
+      attention_scale,
+      valueDim,
+      sinks,
+      bias,
+      own,
+    );
+    return { id, rows: q.rows, width: heads * valueDim };
   }
 
   /** Applies a stored scale for the input of these weights. Engines take the largest of a layer's experts'. */

@@ -13,10 +13,16 @@ export interface Norm extends Module {
   readonly epsilon?: number | undefined;
 }
 
+/** What joins the scaled scores of attention: a sink for each head, or T5's table of [buckets, heads]. */
+export interface ScoreTerms {
+  readonly sinks?: Matrix | undefined;
+  readonly relative?: Matrix | undefined;
+}
+
 /** A `T` has a row of values for each token. */
 export interface DenseOps<T> {
-  /** The table's row for each token's id, or for its position. */
-  lookup(table: Matrix, by: "token" | "position"): T;
+  /** The table's row for each token's id, or for its position. The token `padding` has none, and gets zeros. */
+  lookup(table: Matrix, by: "token" | "position", padding?: number): T;
   linear(x: T, module: Module): T;
   add(a: T, b: T): T;
   /** Each row is `groups` runs, and each run has a piece of every width. Gives each piece from all runs. */
@@ -38,8 +44,10 @@ export interface Ops<T, R> extends DenseOps<T> {
   activate(x: T, factor: T | undefined, spec: ModelSpec): T;
   /** A row is runs of `rope_dim` values, and each is turned. */
   rotate(x: T, spec: ModelSpec): T;
-  /** Causal, over the sequence's earlier keys too, and within the layer's window. */
-  attend(q: T, k: T, v: T, layer: number, spec: ModelSpec, sinks: Matrix | undefined): T;
+  /** In a decoder it is causal, over the sequence's earlier keys too, and within the layer's window. */
+  attend(q: T, k: T, v: T, layer: number, spec: ModelSpec, terms: ScoreTerms): T;
+  /** Over the encoder's output. `project` gives its keys and values, and is not called if a cache has them. */
+  attendSource(q: T, layer: number, spec: ModelSpec, project: (part: "k" | "v") => T): T;
 
   /** With `like`, the choices are that routing's, and only their weights come from the logits. */
   route(logits: T, spec: ModelSpec, choiceBias: Matrix | undefined, like?: R): R;

@@ -9,6 +9,14 @@ export interface Sampling {
   readonly topP: number;
 }
 
+export function requireFinite(peak: number): void {
+  if (Number.isFinite(peak)) return;
+  throw new ShardsmithError(
+    "cannot-run",
+    "The model's logits are not finite. `verify` finds the layer at fault.",
+  );
+}
+
 /** `random` gives numbers from 0 up to 1. */
 export function sample(
   logits: Float64Array,
@@ -16,12 +24,7 @@ export function sample(
   random: () => number,
 ): number {
   const peak = logits.reduce((a, b) => Math.max(a, b));
-  if (!Number.isFinite(peak)) {
-    throw new ShardsmithError(
-      "cannot-run",
-      "The model's logits are not finite. `verify` finds the layer at fault.",
-    );
-  }
+  requireFinite(peak);
   if (temperature === 0) return logits.indexOf(peak);
 
   const weights = logits.map((logit) => Math.exp((logit - peak) / temperature));

@@ -10,6 +10,7 @@ import { checkManifest, checkMembers, findManifest } from "./checksums.js";
 import { firstDivergence } from "./divergence.js";
 import { findNotFinite } from "./finite.js";
 import type { VerifyOptions } from "./options.js";
+import { byStack } from "./places.js";
 import type { CompletenessCheck, LoneVerification, ManifestCheck, WeightCheck } from "./result.js";
 import { checkWeights } from "./weight-check.js";
 
@@ -46,17 +47,19 @@ export async function verifyAlone(
     execution: null,
     graph: null,
     reference: null,
+    bleu: null,
   };
-  return {
+  const result = {
     ok: Object.values(checks).every((one) => one === null || one.ok),
     a: { path, ...(checkpoint && summarize(checkpoint)) },
     b: null,
     device: session.device,
     ...checks,
     experts: null,
-    firstDivergence: firstDivergence(checks),
+    firstDivergence: firstDivergence(checks, checkpoint?.model.spec),
     notices: unique(notices),
   };
+  return checkpoint ? byStack(checkpoint.model.spec, result) : result;
 }
 
 /** The lines of a refusal that says the checkpoint is not whole. Any other refusal means that it cannot be checked. */

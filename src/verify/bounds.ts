@@ -1,5 +1,6 @@
 // How far two stored values of one weight may lie apart.
 
+import { memoryFile } from "../addon/files.js";
 import type { Code, ScaleType } from "../addon/packed.js";
 import type { Comparison, Later, Matrix, Session } from "../addon/session.js";
 import { constantVector } from "../addon/shifted.js";
@@ -8,14 +9,19 @@ import type { FloatType } from "../base/dtype.js";
 import { readNumberNow } from "../io/numbers.js";
 import { sameEncoding } from "../quant/convention.js";
 import { type PackedFile, packedFilesOf, reachOf } from "../quant/module.js";
+import type { Member } from "./pairs.js";
 import type { Side } from "./sides.js";
 import { UNIT_ROUNDOFF } from "./tolerance.js";
 
 /** An encoder rounds the weight, its scale and their quotient to the model's type before it picks a code. */
 const ROUNDINGS_BEFORE_A_CODE = 3;
 
-/** `centredAs` is the stored type of a side that had 1 added for the comparison. */
-export type Comparer = (a: Matrix, b: Matrix, centredAs?: FloatType) => Later<Comparison>;
+/** `leeway` has what either side's `Member` allows. */
+export type Comparer = (
+  a: Matrix,
+  b: Matrix,
+  leeway?: Pick<Member, "centredAs" | "slack">,
+) => Later<Comparison>;
 
 /**
  * One type must be equal. Two types may both be casts of a third, so each side gets its own rounding. A quantized
@@ -26,7 +32,8 @@ export function comparer(
   precisions: readonly FloatType[],
   origin: Side["origin"],
 ): Comparer {
-  return (a, b, centredAs) => {
+  return (a, b, { centredAs, slack } = {}) => {
+    if (slack) return session.compare(a, b, [], { reaches: [filledLike(a, slack)], relative: 0 });
     if (centredAs) {
       // Either may have been rounded from the other. A zero-centred value is at most 1 larger than the plain one.
       const relative = sum(unique([a.dtype, b.dtype, centredAs]).map((dtype) => UNIT_ROUNDOFF[dtype]));
@@ -77,4 +84,18 @@ function clipping({ derivation: { code, scales, global } }: PackedFile): number 
   const factor = Math.abs(global?.divides ? 1 / value : value);
   // One that is not finite is refused by name when the values are read.
   return Number.isFinite(factor) ? LARGEST_CODES[code] * (FLOORS[scales.dtype] ?? 0) * factor : 0;
+}
+
+function filledLike({ rows, cols }: Matrix, value: number): Matrix {
+  const file = memoryFile(
+    "a tolerance",
+    4 * rows * cols,
+    () => new Uint8Array(new Float32Array(rows * cols).fill(value).buffer),
+  );
+  return {
+    rows,
+    cols,
+    dtype: "fp32",
+    extents: [{ row: 0, col: 0, rows, cols, file, offset: 0, rowStride: cols, colStride: 1 }],
+  };
 }

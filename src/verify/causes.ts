@@ -74,7 +74,7 @@ function pieceOf({ a, row }: Suspect): Box {
 }
 
 const FUSED = [/\.(gate|up)\./, /\.[kv]\./];
-const [LAYER, EXPERT] = [/^layers\.\d+\./, /\.experts\.\d+\./];
+const [LAYER, EXPERT] = [/^(\w+\.)?layers\.\d+\./, /\.experts\.\d+\./];
 
 function otherTensors(suspect: Suspect, all: readonly Pair[]): Guess[] {
   const piece = pieceOf(suspect);

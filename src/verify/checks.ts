@@ -2,7 +2,9 @@
 import { groupBy, sum } from "../base/collections.js";
 import { abridge, formatBytes, plural } from "../base/text.js";
 import { describeFigures, formatFigure, formatShare } from "./figures.js";
+import { layerLabel, layerName } from "./places.js";
 import type {
+  BleuCheck,
   CompletenessCheck,
   ConfigCheck,
   Divergence,
@@ -35,6 +37,7 @@ export function checksOf({
   execution,
   graph,
   reference,
+  bleu,
   experts,
   b,
 }: LoneVerification): Check[] {
@@ -51,6 +54,7 @@ export function checksOf({
     execution ? ofExecution(execution) : b && skipped("execution", "left out by --no-run"),
     graph && ofGraph(graph),
     reference && ofReference(reference),
+    bleu && ofBleu(bleu),
     experts && ofExperts(experts),
   ];
   return checks.filter((check) => check !== null);
@@ -160,7 +164,7 @@ function describeLimits(limits: Readonly<Record<string, number | null>>): string
 }
 
 function describeStep(step: StepCheck): string {
-  return `${step.layer === null ? step.op : `Layer ${step.layer}, ${step.op}`}: ${describeFigures(step)}.`;
+  return `${step.layer === null ? step.op : `In ${layerName(step)}, ${step.op}`}: ${describeFigures(step)}.`;
 }
 
 function ofGraph({ ok, engine, tokens, steps }: GraphCheck): Check {
@@ -181,15 +185,23 @@ function ofReference(reference: ReferenceCheck): Check {
   return judged("reference", ok, summary, [`Logits: ${describeFigures(reference)}.`]);
 }
 
-function ofExperts({ ep, overload, layers }: ExpertLoad): Check {
+function ofBleu({ ok, lines, identical, score, minimum, a, b }: BleuCheck): Check {
+  const limit = minimum === null ? "" : ` (at least ${minimum})`;
+  const summary = `${plural(lines, "line")}, ${identical} identical: BLEU ${score.toFixed(2)} of B against A${limit}`;
+  const details =
+    a === null || b === null ? [] : [`Against the targets: A ${a.toFixed(2)}, B ${b.toFixed(2)}.`];
+  return { ...judged("bleu", ok, summary, details), ...(minimum === null && { status: "reported" }) };
+}
+
+function ofExperts({ ep, overload, dropped, layers }: ExpertLoad): Check {
   const loads = layers.flatMap(({ tokensPerExpert }) => tokensPerExpert);
   const [least, most] = [loads.reduce((x, y) => Math.min(x, y)), loads.reduce((x, y) => Math.max(x, y))];
   const idle = layers.filter(({ unreached }) => unreached.length > 0);
   const summary =
     `${least} to ${most} tokens an expert, ${sum(idle.map(({ unreached }) => unreached.length))} of ${loads.length} never reached; ` +
-    `overload at EP ${ep}: mean ${overload.mean.toFixed(2)}, max ${overload.max.toFixed(2)}`;
+    `overload at EP ${ep}: mean ${overload.mean.toFixed(2)}, max ${overload.max.toFixed(2)}${dropped > 0 ? `; ${formatShare(dropped)} dropped` : ""}`;
   const details = idle.map(
-    ({ layer, unreached }) => `Layer ${layer} never reached ${abridge(unreached, 12)}.`,
+    (layer) => `In ${layerName(layer)}, no token reached ${abridge(layer.unreached, 12)}.`,
   );
   return { ...judged("experts", true, summary, details), status: "reported" };
 }
@@ -203,7 +215,7 @@ export function layerTable({ layers, logits }: ExecutionCheck): string[][] {
   return [
     ["layer", "worst step", "largest error", "NMSE", "KL", "top-1", "NMSE end to end", ""],
     ...layers.map((layer) => [
-      String(layer.layer),
+      layerLabel(layer),
       layer.op,
       ...cells(layer),
       formatFigure(layer.endToEnd.nmse),
@@ -228,7 +240,8 @@ export function verdictOf(result: LoneVerification): string {
   return execution || reference ? "Verified." : "Configs and weights agree. Nothing was run.";
 }
 
-function describeDivergence({ layer, field, tensor, op, cause }: Divergence): string {
-  const place = layer === null ? "outside the layers" : `in layer ${layer}`;
+function describeDivergence(divergence: Divergence): string {
+  const { layer, field, tensor, op, cause } = divergence;
+  const place = layer === null ? "outside the layers" : `in ${layerName(divergence)}`;
   return `First divergence ${place}: ${tensor ?? field ?? op}.${cause ? ` Likely cause: ${cause}.` : ""}`;
 }

@@ -39,6 +39,8 @@ function specChanges(a: Checkpoint, b: Checkpoint): ConfigDifference[] {
     const stretches = [specA, specB].some(({ rope_scaling }) => rope_scaling === "dynamic");
     if (field === "context" && specA.positions === "rope" && !stretches)
       return "RoPE computes the same within both";
+    if (field === "context" && specA.positions !== "rope" && specA.positions !== "learned")
+      return "the positions that both have are computed alike";
     const larger = specA.vocab > specB.vocab ? a : b;
     return field === "vocab" && larger.mayBePadded
       ? "the surplus may be padding, and is not compared"

@@ -1,19 +1,19 @@
 // The earliest place in the forward pass at which any check found a difference.
+import type { ModelSpec } from "../model/spec.js";
 import { describeFigures, formatFigure } from "./figures.js";
+import { depthOf } from "./places.js";
 import type { Divergence, Verification } from "./result.js";
 
 type Checks = Pick<
   Verification,
-  "manifest" | "completeness" | "config" | "weights" | "execution" | "graph" | "reference"
+  "manifest" | "completeness" | "config" | "weights" | "execution" | "graph" | "reference" | "bleu"
 >;
 
 const NOTHING = { field: null, tensor: null, op: null, cause: null };
-const BEFORE_LAYERS = /^(embedding|positions)\b/;
 
 /** Findings in one layer are joined. Weights speak first, since they know causes, then the config. */
-export function firstDivergence(checks: Checks): Divergence | null {
-  const placeOf = ({ layer, tensor, op }: Divergence): number =>
-    layer ?? (BEFORE_LAYERS.test(tensor ?? op ?? "") ? -1 : Number.MAX_VALUE);
+export function firstDivergence(checks: Checks, spec: ModelSpec | undefined): Divergence | null {
+  const placeOf = (finding: Divergence): number => (spec ? depthOf(spec, finding) : 0);
   const all = findings(checks);
   const earliest = all.reduce((place, finding) => Math.min(place, placeOf(finding)), Infinity);
   const there = all.filter((finding) => placeOf(finding) === earliest);
@@ -32,7 +32,7 @@ function fileFinding({ manifest, completeness }: Checks): Divergence | null {
   return detail ? { layer: null, check: "completeness", ...NOTHING, detail } : null;
 }
 
-function findings({ config, weights, execution, graph, reference }: Checks): Divergence[] {
+function findings({ config, weights, execution, graph, reference, bleu }: Checks): Divergence[] {
   const found: Divergence[] = [];
   const add = (
     check: Divergence["check"],
@@ -69,5 +69,12 @@ function findings({ config, weights, execution, graph, reference }: Checks): Div
       cause: Number.isFinite(reference.maxAbsError) ? null : "not finite",
     });
   }
+  if (bleu?.ok === false)
+    add(
+      "bleu",
+      null,
+      `B's texts have a BLEU of ${bleu.score.toFixed(2)} against A's, and ${bleu.minimum} is needed.`,
+      { op: "texts" },
+    );
   return found;
 }

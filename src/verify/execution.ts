@@ -3,8 +3,9 @@
 import type { Later, Session, Tally } from "../addon/session.js";
 import { append, cached, groupBy, range, sum } from "../base/collections.js";
 import { present } from "../base/errors.js";
-import { band } from "../layout/matrix.js";
-import type { Adapter } from "../runtime/adapter.js";
+import { roleIn } from "../model/roles.js";
+import { layersOf, type Stack } from "../model/stacks.js";
+import { type Adapter, headOf } from "../runtime/adapter.js";
 import { type Batch, batchesOf, tokenCount } from "../runtime/batch.js";
 import { Forward, type StepName } from "../runtime/forward.js";
 import { type Activations, NativeOps, type Routing } from "../runtime/native-ops.js";
@@ -34,7 +35,7 @@ export async function checkExecution(
   options: VerifyOptions,
 ): Promise<ExecutionCheck> {
   const trial = new Trial(session, contest, weightNoise === "moved");
-  for (const batch of batchesOf(contest.input.sequences)) trial.record(batch);
+  for (const batch of batchesOf(contest.input)) trial.record(batch);
   await session.run(options, "run");
 
   const routingFlips = sum(trial.flips.map((later) => later()));
@@ -93,6 +94,9 @@ const UNSCALED_STEPS: readonly StepName[] = [
   "attention.q",
   "attention.k",
   "attention.out",
+  "cross.q",
+  "cross.k",
+  "cross.out",
   "router",
   "mlp",
   "experts",
@@ -100,6 +104,9 @@ const UNSCALED_STEPS: readonly StepName[] = [
 ];
 
 type Pass = Forward<Activations, Routing>;
+
+/** `x` is A's and guides the steps. `y` is B's on its own, and is compared with `goal`, which is `x` unless A deviates. */
+type States = Record<"x" | "goal" | "y", Activations>;
 
 /** Records the passes, and holds a tally from each batch for each thing that is compared. */
 class Trial {
@@ -115,30 +122,50 @@ class Trial {
   ) {}
 
   record(batch: Batch): void {
+    const encoded = batch.source && this.recordStack(batch.source.batch, "encoder", undefined);
+    const states = this.recordStack(batch, "decoder", encoded);
     const ops = new NativeOps(this.session, batch, { roundsInputs: false });
-    const [a, b] = [new Forward(ops, this.contest.a), new Forward(ops, this.contest.b)];
-    const rounding = new NativeOps(this.session, batch);
-    const [freeA, free = b] = this.contest.deviants.map((model) => model && new Forward(rounding, model));
-    // `x` guides the steps. `goal` is what B on its own is compared with, and is `x` unless A deviates.
+    this.recordAhead(ops, states.x);
+    this.recordHead(ops, batch, states);
+  }
+
+  private recordStack(batch: Batch, stack: Stack, encoded: States | undefined): States {
+    const { session, contest } = this;
+    const [ops, rounding] = [
+      new NativeOps(session, batch, { roundsInputs: false }),
+      new NativeOps(session, batch),
+    ];
+    const [a, b] = [
+      new Forward(ops, contest.a, stack, encoded?.x),
+      new Forward(ops, contest.b, stack, encoded?.x),
+    ];
+    const [deviantA, deviantB] = contest.deviants;
+    const freeA = deviantA && new Forward(rounding, deviantA, stack, encoded?.goal);
+    const free = new Forward(deviantB ? rounding : ops, deviantB ?? contest.b, stack, encoded?.y);
+
     let [x, y] = [a.embed(), b.embed()];
     let goal = x;
-    this.note(null, "embedding", ops.measure(x, y));
-    for (const layer of range(this.contest.a.spec.layers)) {
+    this.note(null, roleIn(stack, "embedding"), ops.measure(x, y));
+    for (const layer of layersOf(contest.a.spec, stack)) {
       [x, y] = this.recordLayer(ops, layer, { a, b, free }, x, y);
       goal = freeA?.layer(goal, layer) ?? x;
       append(this.outputs, layer, ops.measure(goal, y));
     }
-    const normed = a.finalNorm(x);
-    this.note(null, "final_norm", ops.measure(normed, b.finalNorm(x)));
-    // Nothing follows from the layers for multi-token prediction, so both sides start each from A's state.
-    let ahead = normed;
+    const [ofA, ofB] = [a.finish(x), b.finish(x)];
+    if (ofA !== x || ofB !== x) this.note(null, roleIn(stack, "final_norm"), ops.measure(ofA, ofB));
+    return { x: ofA, goal: freeA?.finish(goal) ?? ofA, y: free.finish(y) };
+  }
+
+  /** Nothing follows from the layers for multi-token prediction, so both sides start each from A's state. */
+  private recordAhead(ops: NativeOps, normed: Activations): void {
+    const [a, b] = [new Forward(ops, this.contest.a), new Forward(ops, this.contest.b)];
     const [{ layers, mtp_layers }, other] = [this.contest.a.spec, this.contest.b.spec];
+    let ahead = normed;
     for (const layer of range(layers === other.layers ? Math.min(mtp_layers, other.mtp_layers) : 0, layers)) {
       const [ofA, ofB] = this.recordLayer(ops, layer, { a, b, free: b }, ahead, ahead);
       append(this.outputs, layer, ops.measure(ofA, ofB));
       ahead = ofA;
     }
-    this.recordHead(ops, batch, normed, freeA?.finalNorm(goal), free.finalNorm(y));
   }
 
   private recordLayer(
@@ -173,13 +200,7 @@ class Trial {
     return [nextX, nextY];
   }
 
-  private recordHead(
-    ops: NativeOps,
-    batch: Batch,
-    x: Activations,
-    goal: Activations | undefined,
-    y: Activations,
-  ): void {
+  private recordHead(ops: NativeOps, batch: Batch, { x, goal, y }: States): void {
     const {
       session,
       contest: { a, b },
@@ -187,10 +208,10 @@ class Trial {
     const [guided, free] = [session.steps.tally(x.rows), session.steps.tally(x.rows)];
     for (const [row, rows] of headSlices(Math.min(a.spec.vocab, b.spec.vocab), batch)) {
       const slice = (model: Adapter, input: Activations): Activations =>
-        ops.linear(input, { weight: band(model.table("head"), row, rows) });
+        ops.linear(input, headOf(model, row, rows));
       const expected = slice(a, x);
       session.steps.observe(guided, expected.id, slice(b, x).id);
-      session.steps.observe(free, (goal ? slice(a, goal) : expected).id, slice(b, y).id);
+      session.steps.observe(free, (goal === x ? expected : slice(a, goal)).id, slice(b, y).id);
     }
     this.note(null, "head", session.readTally(guided));
     this.logits.push(session.readTally(free));

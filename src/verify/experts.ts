@@ -8,29 +8,39 @@ import type { Routing } from "../runtime/native-ops.js";
 import type { ExpertLoad } from "./result.js";
 
 export class LoadCounter {
-  private readonly loads = new Map<number, Later<Float64Array>[]>();
+  private readonly loads = new Map<number, { chosen: Later<Float64Array>; dropped: Later<number> }[]>();
 
   constructor(private readonly session: Session) {}
 
   count(layer: number, routing: Routing): Routing {
-    append(this.loads, layer, this.session.readLoads(routing.id));
+    const { session } = this;
+    append(this.loads, layer, {
+      chosen: session.readLoads(routing.id),
+      dropped: session.countDropped(routing.id),
+    });
     return routing;
   }
 
   /** Null for a model without experts. */
   summary(ep: number): ExpertLoad | null {
     const layers = [...this.loads].map(([layer, batches]) => {
-      const counts = batches.map((later) => later());
+      const counts = batches.map(({ chosen }) => chosen());
       const tokensPerExpert = range(counts[0]?.length ?? 0).map((expert) =>
         sum(counts.map((batch) => batch[expert] ?? 0)),
       );
       const unreached = tokensPerExpert.flatMap((tokens, expert) => (tokens === 0 ? [expert] : []));
-      return { layer, tokensPerExpert, unreached, overload: overloadOf(tokensPerExpert, ep) };
+      const dropped = sum(batches.map((batch) => batch.dropped())) / sum(tokensPerExpert);
+      return { layer, tokensPerExpert, unreached, overload: overloadOf(tokensPerExpert, ep), dropped };
     });
+    if (layers.length === 0) return null;
     const overloads = layers.map(({ overload }) => overload);
-    return layers.length === 0
-      ? null
-      : { ep, overload: { mean: sum(overloads) / layers.length, max: Math.max(...overloads) }, layers };
+    const choices = layers.map(({ tokensPerExpert }) => sum(tokensPerExpert));
+    return {
+      ep,
+      overload: { mean: sum(overloads) / layers.length, max: Math.max(...overloads) },
+      dropped: sum(layers.map(({ dropped }, i) => dropped * (choices[i] ?? 0))) / sum(choices),
+      layers,
+    };
   }
 }
 

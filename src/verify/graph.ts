@@ -5,13 +5,16 @@ import type { Later, Session, Tally } from "../addon/session.js";
 import { present, throwIfAborted } from "../base/errors.js";
 import { computeThreadsOf } from "../convert/options.js";
 import { type Checkpoint, roundsInputs } from "../formats/format.js";
-import type { Matrix } from "../layout/matrix.js";
+import { paddingToken } from "../model/positions.js";
 import { steadyLength } from "../model/rope.js";
 import type { ModelSpec } from "../model/spec.js";
-import { batchOf, type Sequence } from "../runtime/batch.js";
+import { headOf } from "../runtime/adapter.js";
+import { batchOf, type Examples, type Sequence } from "../runtime/batch.js";
 import { Forward } from "../runtime/forward.js";
 import { type Graph, withGraph } from "../runtime/graph.js";
 import { type Activations, NativeOps } from "../runtime/native-ops.js";
+import type { ScoreTerms } from "../runtime/ops.js";
+import { encode } from "../runtime/pass.js";
 import { brokenLimit, figuresOf } from "./figures.js";
 import type { VerifyOptions } from "./options.js";
 import type { GraphCheck, StepCheck } from "./result.js";
@@ -22,7 +25,7 @@ const MOST_TOKENS = 256;
 
 /** Keeps what each layer would put into a cache. */
 class CacheSpy extends NativeOps {
-  readonly added: { key: Activations; value: Activations }[] = [];
+  readonly added = new Map<number, { key: Activations; value: Activations }>();
 
   override attend(
     q: Activations,
@@ -30,10 +33,10 @@ class CacheSpy extends NativeOps {
     value: Activations,
     layer: number,
     spec: ModelSpec,
-    sinks: Matrix | undefined,
+    terms: ScoreTerms,
   ): Activations {
-    this.added.push({ key, value });
-    return super.attend(q, key, value, layer, spec, sinks);
+    this.added.set(layer, { key, value });
+    return super.attend(q, key, value, layer, spec, terms);
   }
 }
 
@@ -41,38 +44,49 @@ class CacheSpy extends NativeOps {
 export async function checkGraphs(
   session: Session,
   sides: readonly Checkpoint[],
-  sequence: Sequence,
+  examples: Examples,
   options: VerifyOptions,
 ): Promise<GraphCheck | null> {
   let check: GraphCheck | null = null;
   for (const side of sides) {
     if (!side.openGraph || check?.ok === false) continue;
     check = await withGraph(side.openGraph(computeThreadsOf(options)), (graph) =>
-      checkGraph(session, graph, side, sequence, options),
+      checkGraph(session, graph, side, examples, options),
     );
   }
   return check;
+}
+
+/** Tokens for which a prefill and a step compute the same as one pass. */
+function tokensOf(sequence: Sequence, spec: ModelSpec): Sequence {
+  // Beyond it, they would have different frequencies.
+  const most = Math.max(2, Math.min(MOST_TOKENS, steadyLength(spec)));
+  // A single token is repeated, so that there is a step to take.
+  const tokens = sequence.length === 1 ? [...sequence, ...sequence] : sequence.slice(0, most);
+  // Padding takes up a position only once it is in a cache.
+  return tokens.map((token) => (token === paddingToken(spec) ? token + 1 : token));
 }
 
 async function checkGraph(
   session: Session,
   graph: Graph,
   side: Checkpoint,
-  sequence: Sequence,
+  examples: Examples,
   options: VerifyOptions,
 ): Promise<GraphCheck> {
   const model = side.adapter();
-  // Beyond it, a prefill and a step would have different frequencies.
-  const most = Math.max(2, Math.min(MOST_TOKENS, steadyLength(model.spec)));
-  // A single token is repeated, so that there is a step to take.
-  const tokens = sequence.length === 1 ? [...sequence, ...sequence] : sequence.slice(0, most);
-  const call = graph.start();
+  const [tokens, source] = [
+    tokensOf(present(examples.sequences[0]), model.spec),
+    examples.sources?.[0]?.slice(0, MOST_TOKENS),
+  ];
+  const { call, encoded } = await graph.start(source);
   const prefill = await call(tokens.slice(0, -1));
-  const step = await call(tokens.slice(-1));
+  const step = await prefill.next(tokens.slice(-1));
   throwIfAborted(options.signal);
 
-  const ops = new CacheSpy(session, batchOf([tokens]));
-  const logits = ops.linear(new Forward(ops, model).hiddenStates(), { weight: model.table("head") });
+  const batch = batchOf([tokens], source && [source]);
+  const [ops, memory] = [new CacheSpy(session, batch), encode(session, model, batch)];
+  const logits = ops.linear(new Forward(ops, model, "decoder", memory).hiddenStates(), headOf(model));
   const measure = (ours: Activations, ...theirs: Float32Array[]): Later<Tally> => {
     const joined = new Float32Array(ours.rows * ours.width);
     joined.set(present(theirs[0]));
@@ -81,7 +95,8 @@ async function checkGraph(
   };
   const last = tokens.length - 1;
   const measured = [
-    ...ops.added.flatMap((added, layer) =>
+    ...(memory && encoded ? [{ layer: null, op: "encoder.output", tally: measure(memory, encoded) }] : []),
+    ...[...ops.added].flatMap(([layer, added]) =>
       (["key", "value"] as const).map((part) => ({
         layer,
         op: `cached ${part}s`,

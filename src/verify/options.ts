@@ -6,7 +6,6 @@ import {
   FLAG,
   oneOf,
   type Rules,
-  required,
   rule,
   sizeFrom,
   TEXT,
@@ -29,7 +28,26 @@ interface RunOptions extends SourceOptions {
   readonly threads?: number | undefined;
 }
 
-export interface VerifyOptions extends RunOptions {
+/** How texts are written. For an encoder-decoder, the defaults are those of its generation config. */
+export interface SearchOptions extends RunOptions {
+  readonly maxNewTokens?: number | undefined;
+  readonly minNewTokens?: number | undefined;
+  /** Default: 1, which is greedy. */
+  readonly numBeams?: number | undefined;
+  /** A beam's log probability is divided by its length to this power. Default: 1. */
+  readonly lengthPenalty?: number | undefined;
+  /** No run of so many tokens appears twice. Default: 0, which allows any. */
+  readonly noRepeatNgramSize?: number | undefined;
+  /** For a multilingual model: the language that tags the input, and the one whose tag is the first new token. */
+  readonly sourceLang?: string | undefined;
+  readonly targetLang?: string | undefined;
+  /** How many tokens of a file's inputs, times the beams, are run together. Default: 2048. */
+  readonly batchTokens?: number | undefined;
+  /** How much of the weights may stay in memory between tokens. Default: half of what is free. */
+  readonly maxMemory?: Size | undefined;
+}
+
+export interface VerifyOptions extends SearchOptions {
   /** A safetensors file with `input_ids` and the `logits` that the real framework gave for them. */
   readonly reference?: string | undefined;
   /** Replaces the limit on the reference's logits, and that on each step of two models. */
@@ -43,6 +61,12 @@ export interface VerifyOptions extends RunOptions {
   readonly prompt?: string | undefined;
   /** A file of text or JSON Lines. */
   readonly data?: string | undefined;
+  /** Both models write a text for each line of `data`, and B's are scored against A's. */
+  readonly bleu?: boolean | undefined;
+  /** A file with the right text for each line, against which both are scored. */
+  readonly targets?: string | undefined;
+  /** The least BLEU of B against A that passes. */
+  readonly minBleu?: number | undefined;
   /** How many tokens are run. */
   readonly tokens?: number | undefined;
   readonly seed?: number | undefined;
@@ -59,18 +83,17 @@ export interface ConvertOptions extends WriteOptions, Pick<VerifyOptions, "repor
   readonly verify?: boolean | undefined;
 }
 
-export interface GenerateOptions extends RunOptions {
-  readonly prompt: string;
-  readonly maxNewTokens?: number | undefined;
+export interface GenerateOptions extends SearchOptions {
+  /** The text to continue or to translate. Or else `data`: a file of text or JSON Lines with one on each line. */
+  readonly prompt?: string | undefined;
+  readonly data?: string | undefined;
   /** Default: 0, which is greedy; 1 if `topK` or `topP` is given. */
   readonly temperature?: number | undefined;
   readonly topK?: number | undefined;
   readonly topP?: number | undefined;
   readonly seed?: number | undefined;
-  /** How much of the weights may stay in memory between tokens. Default: half of what is free. */
-  readonly maxMemory?: Size | undefined;
-  /** Gets the continuation piece by piece. */
-  readonly onText?: ((text: string) => void) | undefined;
+  /** Gets the new text piece by piece. For `data`, that is a line for each input. A continuation goes behind `prompt`. */
+  readonly onText?: ((text: string, isContinuation: boolean) => void) | undefined;
 }
 
 const MOST_TOKENS = 1 << 20;
@@ -81,8 +104,26 @@ const RUN_RULES: Rules<RunOptions> = {
   threads: TENSOR_RULES.threads,
 };
 
+const SEARCH_RULES: Rules<Omit<SearchOptions, keyof RunOptions>> = {
+  maxNewTokens: upTo(MOST_TOKENS),
+  minNewTokens: COUNT,
+  numBeams: upTo(256),
+  lengthPenalty: rule("a number", Number.isFinite),
+  noRepeatNgramSize: COUNT,
+  sourceLang: TEXT,
+  targetLang: TEXT,
+  batchTokens: upTo(MOST_TOKENS),
+  maxMemory: sizeFrom("0B"),
+};
+
+export const SEARCH_KEYS = Object.keys(SEARCH_RULES) as (keyof typeof SEARCH_RULES)[];
+
 export const VERIFY_RULES: Rules<VerifyOptions> = {
   ...RUN_RULES,
+  ...SEARCH_RULES,
+  bleu: FLAG,
+  targets: TEXT,
+  minBleu: rule("a number from 0 to 100", (value) => typeof value === "number" && value >= 0 && value <= 100),
   reference: TEXT,
   tolerance: AMOUNT,
   maxKl: AMOUNT,
@@ -109,12 +150,12 @@ export const CONVERT_RULES: Rules<ConvertOptions> = {
 
 export const GENERATE_RULES: Rules<GenerateOptions> = {
   ...RUN_RULES,
-  prompt: required(TEXT),
-  maxNewTokens: upTo(MOST_TOKENS),
+  ...SEARCH_RULES,
+  prompt: TEXT,
+  data: TEXT,
   temperature: AMOUNT,
   topK: upTo(2 ** 31),
   topP: rule("a number above 0 and up to 1", (value) => typeof value === "number" && value > 0 && value <= 1),
   seed: COUNT,
-  maxMemory: sizeFrom("0B"),
   onText: CALLBACK,
 };

@@ -5,10 +5,11 @@ import { present } from "../base/errors.js";
 import { mainDtype } from "../convert/source.js";
 import { type Checkpoint, roundsInputs } from "../formats/format.js";
 import { band, crop } from "../layout/matrix.js";
-import type { Adapter } from "../runtime/adapter.js";
+import { type Adapter, headOf } from "../runtime/adapter.js";
 import { type Batch, batchesOf } from "../runtime/batch.js";
-import { Forward } from "../runtime/forward.js";
-import { NativeOps } from "../runtime/native-ops.js";
+import { Forward, type Watch } from "../runtime/forward.js";
+import { type Activations, NativeOps, type Routing } from "../runtime/native-ops.js";
+import { encode } from "../runtime/pass.js";
 import { LoadCounter } from "./experts.js";
 import { brokenLimit, describeFigures, figuresOf } from "./figures.js";
 import type { VerifyOptions } from "./options.js";
@@ -58,7 +59,9 @@ async function judge(
   options: VerifyOptions,
 ): Promise<ReferenceCheck> {
   let tokens = 0;
-  const later = batchesOf(reference.sequences).map((batch) => {
+  // Where a whole batch competes for the experts, it must be the batch that the framework ran.
+  const budget = ["none", "sequence"].includes(candidate.model.spec.capacity_rule) ? undefined : Infinity;
+  const later = batchesOf(reference, budget).map((batch) => {
     tokens += batch.tokens.length;
     return recordBatch(
       session,
@@ -98,13 +101,14 @@ function recordBatch(
   logits: Reference["logits"],
 ): Later<Tally> {
   const ops = new NativeOps(session, batch);
-  const hidden = new Forward(ops, model).hiddenStates((layer) => ({
+  const watch: Watch<Activations, Routing> = (layer) => ({
     step: (_name, value) => value,
     routing: (route) => loads.count(layer, route()),
-  }));
+  });
+  const hidden = new Forward(ops, model, "decoder", encode(session, model, batch, watch)).hiddenStates(watch);
   const tally = session.steps.tally(logits.rows);
   for (const [col, cols] of headSlices(logits.cols, batch)) {
-    const ours = ops.linear(hidden, { weight: band(model.table("head"), col, cols) });
+    const ours = ops.linear(hidden, headOf(model, col, cols));
     session.steps.observe(
       tally,
       session.load(crop(logits, { row: 0, col, rows: logits.rows, cols })),

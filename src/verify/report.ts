@@ -5,7 +5,8 @@ import { asShardsmithError, messageOf, ShardsmithError } from "../base/errors.js
 import { printable } from "../base/printable.js";
 import { orAbsent } from "../io/folder.js";
 import { type Check, checksOf, layerTable, verdictOf } from "./checks.js";
-import { describeFigures } from "./figures.js";
+import { describeFigures, formatShare } from "./figures.js";
+import { layerLabel, layerName } from "./places.js";
 import type { LoneVerification } from "./result.js";
 
 /** A job that fails is reported too, so that an earlier report cannot be taken for its verdict. */
@@ -89,7 +90,7 @@ const JUNIT: Style = {
     );
     const layers = (result.execution?.layers ?? []).map(
       (layer): TestCase => ({
-        name: `layer ${layer.layer}`,
+        name: layerName(layer),
         status: layer.ok ? "passed" : "failed",
         summary: `${layer.op}: ${describeFigures(layer)}`,
         details: [],
@@ -126,11 +127,12 @@ const MARKDOWN: Style = {
         name === "experts" &&
           experts &&
           markdownTable([
-            ["layer", "overload", "tokens for each expert"],
-            ...experts.layers.map(({ layer, overload, tokensPerExpert }) => [
-              String(layer),
-              overload.toFixed(2),
-              tokensPerExpert.join(" "),
+            ["layer", "overload", "dropped", "tokens for each expert"],
+            ...experts.layers.map((layer) => [
+              layerLabel(layer),
+              layer.overload.toFixed(2),
+              formatShare(layer.dropped),
+              layer.tokensPerExpert.join(" "),
             ]),
           ]),
       ]),

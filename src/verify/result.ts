@@ -1,5 +1,6 @@
 // What `verify` finds. It is the JSON document too, where a figure that is not finite becomes null.
 import type { CheckpointSummary } from "../convert/source.js";
+import type { Stack } from "../model/stacks.js";
 
 /** A check that did not run is null. */
 export interface Verification {
@@ -17,6 +18,7 @@ export interface Verification {
   /** For a side that is an ONNX graph. */
   readonly graph: GraphCheck | null;
   readonly reference: ReferenceCheck | null;
+  readonly bleu: BleuCheck | null;
   readonly experts: ExpertLoad | null;
   readonly firstDivergence: Divergence | null;
   readonly notices: readonly string[];
@@ -25,6 +27,14 @@ export interface Verification {
 /** Of a checkpoint alone. If it no longer opens, only its path is known. */
 export interface LoneVerification extends Omit<Verification, "a"> {
   readonly a: Partial<CheckpointSummary> & { readonly path: string };
+}
+
+/** Where in a model something was found. */
+export interface Place {
+  /** From 0 in its stack. Null outside the layers. */
+  readonly layer: number | null;
+  /** Only for an encoder-decoder. */
+  readonly stack?: Stack;
 }
 
 export interface ManifestCheck {
@@ -57,13 +67,12 @@ export interface ConfigCheck {
   readonly differences: readonly ConfigDifference[];
 }
 
-export interface ConfigDifference {
+/** Its place is the first layer that it bears on. */
+export interface ConfigDifference extends Place {
   /** A field of `inspect`'s `model`, or `tokenizer`, `special_tokens` or `chat_template`. */
   readonly field: string;
   /** False if it is only reported. */
   readonly fails: boolean;
-  /** The first layer that it bears on. */
-  readonly layer: number | null;
   readonly detail: string;
 }
 
@@ -78,10 +87,9 @@ export interface WeightCheck {
   readonly differences: readonly WeightDifference[];
 }
 
-export interface WeightDifference {
+export interface WeightDifference extends Place {
   /** By role, such as `layers.3.experts.7.gate.weight`. */
   readonly tensor: string;
-  readonly layer: number | null;
   readonly detail: string;
   readonly cause: Cause | null;
 }
@@ -111,8 +119,7 @@ export interface Figures {
   readonly top1: number;
 }
 
-export interface StepCheck extends Figures {
-  readonly layer: number | null;
+export interface StepCheck extends Figures, Place {
   readonly op: string;
   readonly ok: boolean;
 }
@@ -157,22 +164,46 @@ export interface ReferenceCheck extends Figures {
   readonly tolerance: number;
 }
 
+/** Corpus BLEU, from 0 to 100, of what the two models write for the lines of a file. */
+export interface BleuCheck {
+  readonly ok: boolean;
+  readonly lines: number;
+  /** Those for which both wrote the same text. */
+  readonly identical: number;
+  /** B's texts, with A's as the reference; and the least that it may be, if it is not only reported. */
+  readonly score: number;
+  readonly minimum: number | null;
+  /** Each model's texts against the targets, if there are any. */
+  readonly a: number | null;
+  readonly b: number | null;
+}
+
 export interface ExpertLoad {
   readonly ep: number;
   /** The busiest EP rank's tokens over the balanced load, across the layers. */
   readonly overload: { readonly mean: number; readonly max: number };
+  /** The share of the tokens' choices that found their expert full. */
+  readonly dropped: number;
   readonly layers: readonly {
     readonly layer: number;
+    readonly stack?: Stack;
     readonly tokensPerExpert: readonly number[];
     readonly unreached: readonly number[];
     readonly overload: number;
+    readonly dropped: number;
   }[];
 }
 
-export interface Divergence {
-  /** From 0. Null outside the layers. */
-  readonly layer: number | null;
-  readonly check: "manifest" | "completeness" | "config" | "weights" | "execution" | "graph" | "reference";
+export interface Divergence extends Place {
+  readonly check:
+    | "manifest"
+    | "completeness"
+    | "config"
+    | "weights"
+    | "execution"
+    | "graph"
+    | "reference"
+    | "bleu";
   /** Where that layer first differs, as far as each applies. */
   readonly field: string | null;
   readonly tensor: string | null;

@@ -10,14 +10,16 @@ import { formatNamed } from "../formats/index.js";
 import type { Adapter } from "../runtime/adapter.js";
 import { withSession } from "../runtime/device.js";
 import { verifyAlone } from "./alone.js";
+import { checkBleu, readBleuTexts } from "./bleu-check.js";
 import { checkConfig } from "./config.js";
 import { firstDivergence } from "./divergence.js";
 import { checkExecution } from "./execution.js";
 import { expertParallelSize, LoadCounter } from "./experts.js";
 import { checkGraphs } from "./graph.js";
 import { inputFor } from "./input.js";
-import { VERIFY_RULES, type VerifyOptions } from "./options.js";
+import { SEARCH_KEYS, VERIFY_RULES, type VerifyOptions } from "./options.js";
 import { pairTensors } from "./pairs.js";
+import { byStack } from "./places.js";
 import { checkReference } from "./reference.js";
 import { readReference } from "./reference-file.js";
 import { reporting } from "./report.js";
@@ -57,7 +59,9 @@ export function verify(a: string, b?: string, options: VerifyOptions = {}): Prom
 function conflicts(hasB: boolean, options: VerifyOptions): string[] {
   const given = (...keys: (keyof VerifyOptions)[]): string[] =>
     keys.filter((key) => options[key] !== undefined).map(flagOf);
-  const input = given("prompt", "data", "tokens", "seed");
+  const input = given("prompt", "data", "tokens", "seed", "sourceLang", "bleu");
+  const ofBleu = given("targets", "minBleu", ...SEARCH_KEYS.filter((key) => key !== "sourceLang"));
+  if (!options.bleu && ofBleu.length > 0) return ofBleu.map((flag) => `${flag} is for --bleu.`);
   if (!hasB && options.reference === undefined) {
     return [...input, ...given("tolerance", "maxKl", "ep", "calibrated")].map(
       (flag) => `${flag} is for a comparison. Name a second checkpoint, or pass --reference FILE.`,
@@ -65,6 +69,9 @@ function conflicts(hasB: boolean, options: VerifyOptions): string[] {
   }
   return [
     ...(given("prompt", "data").length > 1 ? ["--prompt and --data both give the input. Pass one."] : []),
+    ...(options.bleu && options.data === undefined
+      ? ["--bleu needs --data FILE, with an input on each line."]
+      : []),
     ...(hasB ? [] : input.map((flag) => `${flag} chooses the input of two models. A reference has its own.`)),
     ...(options.run === false
       ? [...input, ...given("reference", "tolerance", "maxKl", "ep")].map(
@@ -97,7 +104,8 @@ export async function compareSides(
   const recorded = options.reference === undefined ? undefined : await readReference(options.reference, a);
 
   for (const { format } of model ? [a, b ?? a] : []) await formatNamed(format).requireEngine?.();
-  const sequence = (contest?.input ?? recorded)?.sequences[0];
+  const examples = contest?.input ?? recorded;
+  const texts = b && options.bleu ? await readBleuTexts(a, b, options, notices) : undefined;
 
   const config = b ? await checkConfig(a, b) : null;
   const { check, noise } = await checkWeights(
@@ -120,21 +128,22 @@ export async function compareSides(
     execution: contest
       ? await checkExecution(session, contest, check.moved > 0 ? "moved" : noise, options)
       : null,
-    graph: sequence ? await checkGraphs(session, b ? [a, b] : [a], sequence, options) : null,
+    graph: examples ? await checkGraphs(session, b ? [a, b] : [a], examples, options) : null,
     reference:
       model && recorded ? await checkReference(session, a, recorded, referenceLoads, options, notices) : null,
+    bleu: b && texts ? await checkBleu(a, b, texts, options, notices) : null,
   };
   const describe = ({ path, checkpoint }: Side): Verification["a"] => ({ path, ...summarize(checkpoint) });
-  return {
+  return byStack(a.model.spec, {
     ok: Object.values(checks).every((one) => one === null || one.ok),
     a: describe(sideA),
     b: sideB ? describe(sideB) : null,
     device: session.device,
     ...checks,
     experts: loads.summary(ep) ?? referenceLoads.summary(ep),
-    firstDivergence: firstDivergence(checks),
+    firstDivergence: firstDivergence(checks, a.model.spec),
     notices: unique(notices),
-  };
+  });
 }
 
 function deviantOf(side: Side): Adapter | undefined {

@@ -38,8 +38,11 @@ export function comparePair(compare: Comparer, pair: Pair, b: Checkpoint): Later
       difference: { tensor, layer, detail, cause: left && right ? null : "missing" },
     });
   }
-  const centredAs = left.centredAs ?? right.centredAs;
-  const later = compare(left.matrix, right.matrix, centredAs);
+  const later = compare(left.matrix, right.matrix, {
+    ...left,
+    ...right,
+    slack: (left.slack ?? 0) + (right.slack ?? 0),
+  });
   return () => {
     const comparison = later();
     const { apart, first, largestError, squaredError } = comparison;

@@ -2,7 +2,7 @@
 // `--setup` only makes the environment.
 import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
-import { existsSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 
@@ -21,6 +21,8 @@ const installs = [
   { name: "megatron", options: [...apart("megatron"), ...forPython312] },
   { name: "modelopt", options: apart("modelopt") },
   { name: "transformers4", options: apart("transformers4") },
+  // Its extensions no longer compile and nothing here needs them, so its source is only unpacked.
+  { name: "fairseq", options: ["--no-deps", "--no-build-isolation", "--dest", venv], isSource: true },
 ];
 
 function fail(message) {
@@ -61,17 +63,29 @@ function isCurrent() {
   return existsSync(stamp) && readFileSync(stamp, "utf8") === digestOfPins() && isRightPython(venvPython);
 }
 
+function unpack(name) {
+  const archive = join(
+    venv,
+    readdirSync(venv).find((file) => file.startsWith(`${name}-`)),
+  );
+  mkdirSync(join(venv, name));
+  if (!succeeds("tar", ["-xzf", archive, "-C", join(venv, name), "--strip-components=1"]))
+    fail(`tar could not unpack ${archive}.`);
+}
+
 function makeEnvironment() {
   const python = findPython();
   rmSync(venv, { recursive: true, force: true });
   if (!succeeds(python, ["-m", "venv", venv])) {
     fail(`${python} cannot make an environment. On Debian, install python${PYTHON_VERSION}-venv.`);
   }
-  for (const { name, options } of installs) {
+  for (const { name, options, isSource } of installs) {
     console.error(`test:interop: installing requirements/${name}.txt`);
-    if (!succeeds(venvPython, ["-m", "pip", "install", "--quiet", ...options, "-r", requirements(name)])) {
+    const pip = ["-m", "pip", isSource ? "download" : "install", "--quiet"];
+    if (!succeeds(venvPython, [...pip, ...options, "-r", requirements(name)])) {
       fail(`pip could not install ${requirements(name)}; its reason is above.`);
     }
+    if (isSource) unpack(name);
   }
   // Last, so that an interrupted install is never taken for a whole one.
   writeFileSync(stamp, digestOfPins());

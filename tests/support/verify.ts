@@ -15,6 +15,7 @@ export const NEWER_FAMILIES = [
   "phi3",
   "qwen2_moe",
 ];
+export const TRANSLATORS = ["bart", "fsmt", "m2m_100", "nllb-moe", "switch_transformers", "t5"];
 export const logitsOf = (family: string) => fixture(`logits/${family}.safetensors`);
 
 export function swap(tensors: Record<string, unknown>, a: string, b: string) {

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "cuda/kernels/common.cuh"
+#include "cuda/kernels/distance_bias.cuh"
 #include "runtime/ops.h"
 
 namespace shardsmith::cuda {
@@ -94,7 +95,8 @@ __device__ __forceinline__ OnlineSoftmax<kMaxDim> attend_warp_keys(const Attend&
     }
 #pragma unroll
     for (int i = 0; i < kKeysInFlight; ++i) {
-      if (first + i < range.end) softmax.add(query.dot(keys[i]) * op.scale, values[i]);
+      if (first + i < range.end)
+        softmax.add(query.dot(keys[i]) * op.scale + distance_bias(op, head, first + i), values[i]);
     }
   }
   return softmax;

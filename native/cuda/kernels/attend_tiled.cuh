@@ -7,6 +7,7 @@
 #pragma once
 
 #include "cuda/kernels/common.cuh"
+#include "cuda/kernels/distance_bias.cuh"
 #include "runtime/ops.h"
 
 namespace shardsmith::cuda {
@@ -136,7 +137,9 @@ class QueryShare {
     Quad terms;
 #pragma unroll
     for (int q = 0; q < kWarpQueries; ++q) {
-      const float score = key >= ranges_[q].begin && key < ranges_[q].end ? scores[q] * op_.scale : -INFINITY;
+      const bool visible = key >= ranges_[q].begin && key < ranges_[q].end;
+      const float score =
+          visible ? scores[q] * op_.scale + distance_bias(op_, head_of(own(q)), key) : -INFINITY;
       const float peak = fmaxf(peaks_[q], warp_max(score)), decay = softmax_term(peaks_[q], peak);
       peaks_[q] = peak;
       terms.at[q] = softmax_term(score, peak);

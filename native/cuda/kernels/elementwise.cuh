@@ -8,6 +8,7 @@ namespace shardsmith::cuda {
 
 __device__ __forceinline__ float activation_of(Activation activation, float x) {
   constexpr float kSqrtHalf = 0.70710678118654752f, kSqrtTwoOverPi = 0.79788456080286536f;
+  if (activation == Activation::Relu) return greater(0.0f, x);
   if (activation == Activation::Silu) return x / (1 + expf(-x));
   if (activation == Activation::QuickGelu) return x * sigmoid(kQuickGeluSlope * x);
   if (activation == Activation::Gelu) return 0.5f * x * (1 + erff(x * kSqrtHalf));

@@ -4,19 +4,19 @@ import type { StoredTensor } from "../../layout/storage.js";
 import { keysOf, originOf, readSpec, requireSpec } from "../../mapping/config.js";
 import type { Family } from "../../mapping/load.js";
 import type { TensorRule } from "../../mapping/mapping.js";
-import { candidates, wholeModelSite } from "../../mapping/slots.js";
+import { wholeModelSite } from "../../mapping/slots.js";
 import { refuseUnmodelled } from "../../mapping/unmodelled.js";
 import { LogicalModel } from "../../model/roles.js";
-import type { ModelSpec } from "../../model/spec.js";
 import { mayStateSize } from "../../quant/fold.js";
 import { holdNumbers } from "../../quant/numbers.js";
 import { logicalAdapter } from "../../runtime/adapter.js";
-import { CONFIG_FILE, isAsset, MANIFEST_FILE } from "../assets.js";
+import { CONFIG_FILE, isAsset } from "../assets.js";
 import { type Checkpoint, matrixOf, type ReadRequest } from "../format.js";
 import { readConfig } from "../hf-config.js";
 import { Ledger } from "../ledger.js";
 import { withStoredMtp } from "../mtp.js";
 import { conventionsOf, unpack } from "./quant-read.js";
+import { withStoredTies } from "./ties.js";
 import { findWeights, readWeightFiles, shadowedIndexNotices } from "./weight-files.js";
 import { extractText } from "./wrapper.js";
 
@@ -52,20 +52,14 @@ export async function openHuggingFace(request: ReadRequest): Promise<Checkpoint>
   const tieKey = keysOf(family.config, "tied")[0] ?? "";
   const part = { site: wholeModelSite(declared), tensors, where: present(names[0]) };
   const { spec } = withStoredMtp(declared, rules, [part], { ...request, isDropped });
-  const model = new LogicalModel(tieIfHeadless(spec, rules, tensors, config[tieKey] != null, notices));
+  const model = new LogicalModel(withStoredTies(spec, rules, tensors, config[tieKey] != null, notices));
 
   const ledger = new Ledger(family.leaveOut, isDropped);
   for (const { name, kind, bytes } of setAside) ledger.leaveOut(name, kind, bytes);
   ledger.addPart(rules, model, part);
   for (const { name, file } of objects) ledger.addObject(name, file);
-  for (const entry of location.file === undefined ? await folder.list() : []) {
-    const isUsed =
-      names.includes(entry.name) ||
-      isAsset(entry) ||
-      entry.name.startsWith(".") ||
-      entry.name === MANIFEST_FILE;
-    if (!isUsed) ledger.leaveOut(entry.name, "other file", entry.isFolder ? 0 : entry.size);
-  }
+  if (location.file === undefined)
+    await ledger.leaveOutFiles(folder, (entry) => names.includes(entry.name) || isAsset(entry));
   const { weights, leftOut } = ledger.close(model, folder.label);
   return {
     format: "hf",
@@ -96,26 +90,4 @@ export function rulesAsStored(
   return rules.map((rule) =>
     rule.name.startsWith(prefix) ? { ...rule, name: rule.name.slice(prefix.length) } : rule,
   );
-}
-
-/** Where the config does not say, a model without a head can only be tied. */
-function tieIfHeadless(
-  spec: ModelSpec,
-  rules: readonly TensorRule[],
-  tensors: readonly StoredTensor[],
-  configSays: boolean,
-  notices: string[],
-): ModelSpec {
-  if (spec.tied || configSays) return spec;
-  const model = new LogicalModel(spec);
-  const heads = [
-    ...candidates(
-      rules.filter(({ parts }) => parts.includes("head")),
-      model,
-      wholeModelSite(model.spec),
-    ),
-  ];
-  if (tensors.some(({ name }) => heads.some((head) => head.name === name))) return spec;
-  notices.push("There is no output head, so the embeddings are taken to be tied after all.");
-  return { ...spec, tied: true };
 }

@@ -6,6 +6,7 @@ import { type OutputFile, wholeFile } from "../../containers/output.js";
 import { layOutSafetensors } from "../../containers/safetensors.js";
 import type { Slot } from "../../layout/placement.js";
 import { type StoredTensor, sizeOf, type TensorHeader } from "../../layout/storage.js";
+import { messagesFor } from "../../mapping/config.js";
 import type { Family } from "../../mapping/load.js";
 import { candidates, slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
 import type { Convention } from "../../quant/convention.js";
@@ -26,6 +27,7 @@ export async function layOutHuggingFace(request: WriteRequest): Promise<Output> 
     parallelFlags(request),
   );
   const family = requireFamily(request);
+  request.notices.push(...messagesFor(family.config.notices, source.model.spec));
   const slots = slotsToWrite(family.tensors, source.model, wholeModelSite(source.model.spec));
   if (quantize && !quantize.scheme && source.quantizationFiles)
     return layOutAsStored(family, source.quantizationFiles, request);
@@ -178,7 +180,9 @@ function describe(
   request.notices.push(...caveats(slots, convention, request));
   const list = convention.replaces === "" ? floatBranches : floatModules;
   // A tied head is not stored, but a loader makes the module all the same.
-  const heads = family.tensors.filter(({ parts }) => parts.includes("head")).map(({ name }) => name);
+  const heads = family.tensors
+    .filter(({ parts, parameter }) => parts.includes("head") && parameter !== "bias")
+    .map(({ name }) => name.replace(/\.weight$/, ""));
   const excluded = unique([...list(slots, (slot) => isPacked(slot, request)), ...heads]);
   return quantizationFiles(convention, excluded, hasCacheScales);
 }

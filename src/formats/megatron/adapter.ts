@@ -26,7 +26,7 @@ import {
 } from "./stored.js";
 
 /** The prefixes of each norm's parameters: folded into the next linear layer, or on its own. */
-const LAYER_NORMS: Readonly<Record<Exclude<NormRole, "final_norm">, readonly string[]>> = {
+const LAYER_NORMS: Partial<Record<NormRole, readonly string[]>> = {
   attention_norm: ["self_attention.linear_qkv.layer_norm_", "input_layernorm."],
   mlp_norm: ["mlp.linear_fc1.layer_norm_", "pre_mlp_layernorm."],
   "attention.q_norm": ["self_attention.linear_q_up_proj.layer_norm_", "self_attention.q_layernorm."],
@@ -39,7 +39,7 @@ const LAYER_NORMS: Readonly<Record<Exclude<NormRole, "final_norm">, readonly str
   "mtp.final_norm": ["final_layernorm."],
 };
 
-const PROJECTIONS: Readonly<Record<ProjectionRole, string>> = {
+const PROJECTIONS: Partial<Record<ProjectionRole, string>> = {
   "attention.q": "self_attention.linear_q_proj",
   "attention.q_down": "self_attention.linear_q_down_proj",
   "attention.q_up": "self_attention.linear_q_up_proj",
@@ -89,13 +89,14 @@ export class MegatronAdapter implements Adapter {
     }
     const state = present(this.ranks(layer).dense[0]);
     return this.module(`${role} of layer ${layer}`, (parameter) =>
-      LAYER_NORMS[role].map((prefix) => state.find(prefix + parameter, 1)).find(Boolean),
+      LAYER_NORMS[role]?.map((prefix) => state.find(prefix + parameter, 1)).find(Boolean),
     );
   }
 
   /** Each TP rank has the sinks of its own heads. The others are whole on every rank. */
   small(role: SmallRole, layer: number): Module {
     if (role === "router") return this.denseLinear("mlp.router", layer, 0);
+    if (role === "attention.relative_bias") throw cannotRun(`Megatron has no ${role}`);
     const { dense } = this.ranks(layer);
     const [states, name, axes] = (
       {
@@ -113,7 +114,7 @@ export class MegatronAdapter implements Adapter {
   /** The ranks' outputs are gathered, unless a down projection gives the whole latent on each. */
   project<T>(ops: DenseOps<T>, x: T, role: ProjectionRole, layer: number): T {
     const { q_rank, kv_rank, rope_dim } = this.spec;
-    const onRank = (tp: number): Module => this.denseLinear(PROJECTIONS[role], layer, tp);
+    const onRank = (tp: number): Module => this.denseLinear(present(PROJECTIONS[role]), layer, tp);
     const latent =
       role === "attention.q_down" ? q_rank : role === "attention.kv_down" ? kv_rank + rope_dim : undefined;
     return ops.concat(

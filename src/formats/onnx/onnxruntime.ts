@@ -4,21 +4,26 @@ import { dirname } from "node:path";
 import type { InferenceSession, Tensor } from "onnxruntime-node";
 import { range } from "../../base/collections.js";
 import { fromHalf } from "../../base/dtype.js";
-import { messageOf, ShardsmithError } from "../../base/errors.js";
+import { messageOf, present, ShardsmithError } from "../../base/errors.js";
 import { sameValue } from "../../base/values.js";
 import { elementTypeOf, encodeModel, type Model } from "../../containers/onnx/proto.js";
 import type { LocalFile } from "../../io/files.js";
 import { cachedDim, type ModelSpec } from "../../model/spec.js";
+import { layersOf } from "../../model/stacks.js";
 import type { Sequence } from "../../runtime/batch.js";
-import type { Graph, GraphOutput } from "../../runtime/graph.js";
+import type { Graph, GraphCall } from "../../runtime/graph.js";
 import {
   CACHE_PARTS,
   type CachePart,
+  cacheSuffix,
+  ENCODER_OUTPUT,
   LOGITS,
   MASK,
+  PAST,
   POSITIONS,
-  pastName,
-  presentName,
+  PRESENT,
+  SOURCE,
+  SOURCE_MASK,
   TOKENS,
 } from "./names.js";
 import { widened, withoutFp4 } from "./widen.js";
@@ -48,18 +53,26 @@ async function inEngine<T>(file: LocalFile, action: () => Promise<T>): Promise<T
 
 const FATAL_ONLY = 4; // Its errors are thrown too, and the library prints nothing.
 
-export async function openInOnnxRuntime(
-  file: LocalFile,
-  model: Model,
-  spec: ModelSpec,
-  threads: number,
-): Promise<Graph> {
-  const ort = await loadLibrary();
-  const stored = elementTypeOf(
-    model.graph?.output?.find(({ name }) => name === LOGITS)?.type?.tensorType?.elemType,
-  );
+export interface GraphFile {
+  readonly file: LocalFile;
+  readonly model: Model;
+}
+
+type Values = Readonly<Record<string, Tensor>>;
+
+interface Loaded {
+  /** Takes the values that it has inputs for. */
+  run(values: Values): Promise<Values>;
+  readonly isWidened: boolean;
+  readonly session: InferenceSession;
+}
+
+const typeOf = ({ graph }: Model): string | undefined =>
+  elementTypeOf(graph?.output?.[0]?.type?.tensorType?.elemType);
+
+async function load(ort: Library, { file, model }: GraphFile, threads: number): Promise<Loaded> {
   const hasFp4 = model.graph?.initializer?.some(({ dataType }) => elementTypeOf(dataType) === "fp4");
-  const wide = stored === "bf16" ? widened(model) : model;
+  const wide = typeOf(model) === "bf16" ? widened(model) : model;
   const runnable = hasFp4 ? withoutFp4(wide) : wide;
   // Its fused integer products round the activations too, which the graph does not ask for.
   const extra = {
@@ -71,57 +84,85 @@ export async function openInOnnxRuntime(
       ? ort.InferenceSession.create(file.path, options)
       : ort.InferenceSession.create(encodeModel(runnable), options),
   );
-  const empty = (part: CachePart): Tensor => {
-    const shape = [1, spec.kv_heads, 0, cachedDim(spec, part)];
-    return stored === "fp16"
-      ? new ort.Tensor("float16", new Uint16Array(), shape)
-      : new ort.Tensor("float32", new Float32Array(), shape);
+  const run = (values: Values): Promise<Values> => {
+    const inputs = Object.entries(values).filter(([name]) => session.inputNames.includes(name));
+    return inEngine(file, () => session.run(Object.fromEntries(inputs), { logSeverityLevel: FATAL_ONLY }));
   };
+  return { run, isWidened: runnable !== model, session };
+}
+
+/** `files` are in the order of `graphKinds`. */
+export async function openInOnnxRuntime(
+  files: readonly GraphFile[],
+  spec: ModelSpec,
+  threads: number,
+): Promise<Graph> {
+  const ort = await loadLibrary();
+  const graphs: Loaded[] = [];
+  for (const file of files) graphs.push(await load(ort, file, threads));
+  const opening = present(graphs[0]);
+  const [, first = opening, later = opening] = graphs;
+  const isHalf = typeOf(present(files[0]).model) === "fp16";
+  const row = (values: Sequence): Tensor =>
+    new ort.Tensor("int64", BigInt64Array.from(values, BigInt), [1, values.length]);
+  const ones = (count: number): Tensor => row(Array(count).fill(1));
+
+  const callAfter =
+    (past: number, known: Values): GraphCall =>
+    async (tokens) => {
+      const total = past + tokens.length;
+      const inputs = {
+        [TOKENS]: row(tokens),
+        [MASK]: ones(total),
+        [POSITIONS]: row(range(tokens.length, past)),
+      };
+      const found = await (past === 0 ? first : later).run({ ...known, ...inputs });
+      const cache = Object.entries(found).map(([name, tensor]) => [name.replace(PRESENT, PAST), tensor]);
+      const added = (layer: number, part: CachePart): Float32Array => {
+        const size = cachedDim(spec, part);
+        const all = floatsOf(found, PRESENT + cacheSuffix(spec, layer, part), [
+          1,
+          spec.kv_heads,
+          total,
+          size,
+        ]);
+        return tokensFrom(past, all, spec.kv_heads, size);
+      };
+      const next = callAfter(total, { ...known, ...Object.fromEntries(cache) });
+      return { logits: floatsOf(found, LOGITS, [1, tokens.length, spec.vocab]), added, next };
+    };
+
   return {
-    engine: `onnxruntime ${ort.env.versions.node}${runnable === model ? "" : ", with the weights widened to FP32"}`,
-    isHalf: stored === "fp16",
-    start() {
-      const call = sequenceIn(ort, session, spec, empty);
-      return (tokens) => inEngine(file, () => call(tokens));
+    engine: `onnxruntime ${ort.env.versions.node}${opening.isWidened ? ", with the weights widened to FP32" : ""}`,
+    isHalf,
+    async start(source) {
+      if (!source) return { call: callAfter(0, emptyCache(ort, spec, isHalf)) };
+      const mask = ones(source.length);
+      const found = await opening.run({ [TOKENS]: row(source), [MASK]: mask });
+      const encoded = floatsOf(found, ENCODER_OUTPUT, [1, source.length, spec.hidden]);
+      return {
+        call: callAfter(0, { [SOURCE]: present(found[ENCODER_OUTPUT]), [SOURCE_MASK]: mask }),
+        encoded,
+      };
     },
-    close: () => session.release(),
+    async close() {
+      for (const { session } of graphs) await session.release();
+    },
   };
 }
 
-function sequenceIn(
-  ort: Library,
-  session: InferenceSession,
-  spec: ModelSpec,
-  empty: (part: CachePart) => Tensor,
-): (tokens: Sequence) => Promise<GraphOutput> {
-  const row = (values: readonly number[]): Tensor =>
-    new ort.Tensor("int64", BigInt64Array.from(values, BigInt), [1, values.length]);
-  let past = 0;
-  let outputs: InferenceSession.ReturnType = {};
-  return async (tokens) => {
-    const [before, total] = [past, past + tokens.length];
-    const cache = range(spec.layers).flatMap((layer) =>
-      CACHE_PARTS.map((part) => [pastName(layer, part), outputs[presentName(layer, part)] ?? empty(part)]),
-    );
-    const inputs = {
-      [TOKENS]: row(tokens),
-      [MASK]: row(Array(total).fill(1)),
-      [POSITIONS]: row(range(tokens.length, before)),
-    };
-    const found = await session.run(
-      { ...inputs, ...Object.fromEntries(cache) },
-      { logSeverityLevel: FATAL_ONLY },
-    );
-    [outputs, past] = [found, total];
-    const added = (layer: number, part: CachePart): Float32Array =>
-      tokensFrom(
-        before,
-        floatsOf(found, presentName(layer, part), [1, spec.kv_heads, total, cachedDim(spec, part)]),
-        spec.kv_heads,
-        cachedDim(spec, part),
-      );
-    return { logits: floatsOf(found, LOGITS, [1, tokens.length, spec.vocab]), added };
+function emptyCache(ort: Library, spec: ModelSpec, isHalf: boolean): Values {
+  const empty = (part: CachePart): Tensor => {
+    const shape = [1, spec.kv_heads, 0, cachedDim(spec, part)];
+    return isHalf
+      ? new ort.Tensor("float16", new Uint16Array(), shape)
+      : new ort.Tensor("float32", new Float32Array(), shape);
   };
+  return Object.fromEntries(
+    layersOf(spec, "decoder").flatMap((layer) =>
+      CACHE_PARTS.map((part) => [PAST + cacheSuffix(spec, layer, part), empty(part)]),
+    ),
+  );
 }
 
 /** From [heads, tokens, size] to [tokens from `first` on, heads × size]. */
@@ -137,7 +178,7 @@ function tokensFrom(first: number, cache: Float32Array, heads: number, size: num
   return rows;
 }
 
-function floatsOf(outputs: InferenceSession.ReturnType, name: string, shape: number[]): Float32Array {
+function floatsOf(outputs: Values, name: string, shape: number[]): Float32Array {
   const tensor = outputs[name];
   if (!tensor || !sameValue([...tensor.dims], shape)) {
     throw new ShardsmithError(

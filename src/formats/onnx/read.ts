@@ -1,8 +1,9 @@
 // Opens a folder that `--to onnx` wrote. Its initializers are a checkpoint like any other.
 
-import { damaged, ShardsmithError } from "../../base/errors.js";
+import { damaged, present, ShardsmithError } from "../../base/errors.js";
 import { decodeModel, externalTensors } from "../../containers/onnx/proto.js";
 import { readBytes } from "../../io/files.js";
+import type { Folder } from "../../io/folder.js";
 import { UNSHARDED } from "../../layout/grid.js";
 import { keysOf, originOf, requireSpec } from "../../mapping/config.js";
 import { builtInMapping } from "../../mapping/load.js";
@@ -14,15 +15,14 @@ import { type Checkpoint, matrixOf, type ReadRequest } from "../format.js";
 import { readConfig } from "../hf-config.js";
 import { Ledger } from "../ledger.js";
 import { withStoredMtp } from "../mtp.js";
-import { MODEL_FILE, PRODUCER } from "./names.js";
-import { openInOnnxRuntime } from "./onnxruntime.js";
+import { GRAPH_FILES, graphKinds, PRODUCER } from "./names.js";
+import { type GraphFile, openInOnnxRuntime } from "./onnxruntime.js";
 import { unpack } from "./quantized.js";
 
 /** Ours hold no weights, and take a few kilobytes for each layer. */
 const MOST_GRAPH_BYTES = 64 << 20;
 
-export async function openOnnx(request: ReadRequest): Promise<Checkpoint> {
-  const { folder, file: name = MODEL_FILE } = request.location;
+async function readGraph(folder: Folder, name: string): Promise<GraphFile> {
   const file = await folder.file(name);
   const graph = file.size > MOST_GRAPH_BYTES ? undefined : decodeModel(await readBytes(file), name);
   if (graph && !graph.graph) throw damaged(name, "holds no graph");
@@ -32,13 +32,28 @@ export async function openOnnx(request: ReadRequest): Promise<Checkpoint> {
       `${name} was not written by ${PRODUCER}, and only its own graphs are read. Start from the checkpoint that it was exported from.`,
     );
   }
+  return { file, model: graph };
+}
+
+export async function openOnnx(request: ReadRequest): Promise<Checkpoint> {
+  const { folder, file } = request.location;
+  const name = file ?? GRAPH_FILES[(await folder.has(GRAPH_FILES.whole)) ? "whole" : "encoder"];
+  const named = await readGraph(folder, name);
   const { family, config, assets } = await readConfig(request);
   const declared = requireSpec(family.config, config, CONFIG_FILE, request.notices);
 
   const mapping = await builtInMapping("onnx");
   const ledger = new Ledger(mapping.leaveOut, request.isDropped);
   const site = wholeModelSite(declared);
-  const { tensors, quantization } = unpack(graph, await externalTensors(graph, folder, name), () =>
+  const graphs = await Promise.all(
+    graphKinds(declared).map((kind) => (kind === "whole" ? named : readGraph(folder, GRAPH_FILES[kind]))),
+  );
+  // Graphs that share a weight each declare it. Running them shows whether they agree.
+  const initializers = new Map(
+    graphs.flatMap(({ model }) => model.graph?.initializer ?? []).map((one) => [one.name, one]),
+  );
+  const stored = await externalTensors({ graph: { initializer: [...initializers.values()] } }, folder, name);
+  const { tensors, quantization } = unpack(present(graphs[0]).model, stored, () =>
     slotsToWrite(mapping.tensors, new LogicalModel(declared), site),
   );
   const part = { site, tensors, where: name };
@@ -61,6 +76,6 @@ export async function openOnnx(request: ReadRequest): Promise<Checkpoint> {
     quantization,
     deviations: [],
     adapter: () => logicalAdapter(model, (tensor) => matrixOf(weights, tensor)),
-    openGraph: (threads) => openInOnnxRuntime(file, graph, model.spec, threads),
+    openGraph: (threads) => openInOnnxRuntime(graphs, model.spec, threads),
   };
 }

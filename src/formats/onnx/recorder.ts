@@ -4,10 +4,12 @@ import type { FloatType } from "../../base/dtype.js";
 import { present } from "../../base/errors.js";
 import type { GraphBuilder } from "../../containers/onnx/builder.js";
 import type { Matrix } from "../../layout/matrix.js";
-import { cachedDim, type ModelSpec } from "../../model/spec.js";
-import type { Module, Norm, Ops } from "../../runtime/ops.js";
-import { attend, rotate } from "./attention.js";
-import { POSITIONS, TOKENS } from "./names.js";
+import { cachedDim, layerIs, type ModelSpec } from "../../model/spec.js";
+import { stackOf } from "../../model/stacks.js";
+import type { Module, Norm, Ops, ScoreTerms } from "../../runtime/ops.js";
+import { attend, byHead, relativeBias, rotate } from "./attention.js";
+import type { Frame } from "./frame.js";
+import { type CachePart, SOURCE_MASK, TOKENS } from "./names.js";
 import { route } from "./routing.js";
 
 /** [batch × sequence, width]. Between dispatch and combine it is [experts, width, batch × sequence]. */
@@ -30,16 +32,18 @@ export interface Holder {
 export class Recorder implements Ops<Value, Routing> {
   constructor(
     private readonly g: GraphBuilder,
+    private readonly frame: Frame,
     private readonly dtype: FloatType,
     private readonly holderOf: (matrix: Matrix) => Holder,
   ) {}
 
-  lookup(table: Matrix, by: "token" | "position"): Value {
-    const rows = this.g.op("Gather", [
-      this.holderOf(table).value(this.g),
-      this.g.reshape(by === "token" ? TOKENS : POSITIONS, [-1]),
-    ]);
-    return { name: this.g.cast(rows, table.dtype, this.dtype), width: table.cols };
+  lookup(table: Matrix, by: "token" | "position", padding?: number): Value {
+    const { g, frame } = this;
+    const indices = g.reshape(by === "token" ? TOKENS : frame.positions(padding), [-1]);
+    const name = g.cast(g.op("Gather", [this.holderOf(table).value(g), indices]), table.dtype, this.dtype);
+    if (padding === undefined) return { name, width: table.cols };
+    const isReal = g.cast(g.reshape(frame.isOtherThan(padding), [-1, 1]), "bool", this.dtype);
+    return { name: g.op("Mul", [name, isReal]), width: table.cols };
   }
 
   linear(x: Value, { weight, bias }: Module): Value {
@@ -120,6 +124,7 @@ export class Recorder implements Ops<Value, Routing> {
     const { g } = this;
     const active = this.inFp32(x, (wide) => {
       const cut = limit === 0 ? wide : g.op("Min", [wide, g.floats(limit)]);
+      if (activation === "relu") return g.op("Relu", [cut]);
       if (activation === "silu") return g.op("Mul", [cut, g.op("Sigmoid", [cut])]);
       if (activation === "quick_gelu")
         return g.op("Mul", [cut, g.op("Sigmoid", [g.op("Mul", [cut, g.floats(1.702)])])]);
@@ -139,12 +144,47 @@ export class Recorder implements Ops<Value, Routing> {
     return this.inFp32(x, (wide) => rotate(this.g, wide, x.width, spec));
   }
 
-  attend(q: Value, k: Value, v: Value, layer: number, spec: ModelSpec, sinks: Matrix | undefined): Value {
-    const inputs = { q: q.name, k: k.name, v: v.name, sinks: sinks && this.weight(sinks, "fp32") };
-    return {
-      name: attend(this.g, inputs, layer, spec, this.dtype),
-      width: spec.heads * cachedDim(spec, "value"),
+  attend(
+    q: Value,
+    k: Value,
+    v: Value,
+    layer: number,
+    spec: ModelSpec,
+    { sinks, relative }: ScoreTerms,
+  ): Value {
+    const { g, frame } = this;
+    const all = (part: CachePart, x: Value): string =>
+      frame.withPast(layer, part, byHead(g, x.name, spec.kv_heads, cachedDim(spec, part)));
+    const mask = frame.penalty(
+      layerIs("windowed", spec, layer) ? spec.window : undefined,
+      spec.heads / spec.kv_heads,
+    );
+    const isCausal = stackOf(spec, layer) === "decoder";
+    const bias =
+      relative && relativeBias(g, this.weight(relative, "fp32"), frame.distances(1), spec, isCausal);
+    const operands = {
+      q: q.name,
+      keys: all("key", k),
+      values: all("value", v),
+      penalty: bias ? g.op("Add", [mask, bias]) : mask,
+      sinks: sinks && this.weight(sinks, "fp32"),
     };
+    return { name: attend(g, operands, spec, this.dtype), width: spec.heads * cachedDim(spec, "value") };
+  }
+
+  attendSource(q: Value, layer: number, spec: ModelSpec, project: (part: "k" | "v") => Value): Value {
+    const { g, frame } = this;
+    const all = (part: CachePart, name: "k" | "v"): string =>
+      frame.ofSource(layer, part, () =>
+        byHead(g, project(name).name, spec.kv_heads, spec.head_dim, SOURCE_MASK),
+      );
+    const operands = {
+      q: q.name,
+      keys: all("key", "k"),
+      values: all("value", "v"),
+      penalty: frame.sourcePenalty(),
+    };
+    return { ...q, name: attend(g, operands, spec, this.dtype) };
   }
 
   route(logits: Value, spec: ModelSpec, choiceBias: Matrix | undefined): Routing {

@@ -1,4 +1,4 @@
-// `model.onnx`, its weights in one file beside it, and the config and the tokenizer.
+// The graphs, their weights in one file beside them, and the config and the tokenizer.
 
 import { join } from "node:path";
 import { roundUp } from "../../base/collections.js";
@@ -12,12 +12,13 @@ import { builtInMapping } from "../../mapping/load.js";
 import { slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
 import type { LogicalTensor } from "../../model/roles.js";
 import { cachedDim, type ModelSpec } from "../../model/spec.js";
+import { hasEncoder } from "../../model/stacks.js";
 import type { PackedSlot } from "../../quant/pack.js";
 import type { Output, PlannedTensor, WriteRequest } from "../format.js";
 import { configAndAssets, parallelFlags, requireFamily } from "../hf-config.js";
 import { chooseConvention, packSlots } from "../packer.js";
-import { recordModel } from "./graph.js";
-import { CACHE_PARTS, DATA_FILE, MASK, MODEL_FILE, POSITIONS, pastName, TOKENS } from "./names.js";
+import { recordModel, withWeights } from "./graph.js";
+import { CACHE_PARTS, DATA_FILE, GRAPH_FILES, graphKinds, MASK, PAST, POSITIONS, TOKENS } from "./names.js";
 import { CATALOGUE, dequantized, packedInitializers, quantizedModel } from "./quantized.js";
 import type { Holder } from "./recorder.js";
 
@@ -44,6 +45,9 @@ export async function layOutOnnx(request: WriteRequest): Promise<Output> {
           `${originOf(spec.rope_dim === spec.head_dim ? "head_dim" : "rope_dim")} is odd, and RoPE turns pairs.`,
         ]
       : []),
+    ...(spec.capacity_rule === "none"
+      ? []
+      : [`${originOf("capacity_rule")} lets experts drop tokens, which no graph does.`]),
     ...(spec.top_k > MOST_CHOICES
       ? [`${originOf("top_k")} is above TensorRT's limit of ${MOST_CHOICES}.`]
       : []),
@@ -76,16 +80,25 @@ export async function layOutOnnx(request: WriteRequest): Promise<Output> {
     ...packed.flatMap(packedInitializers),
   ];
   const holders = holdersOf(tensors, packed);
-  const graph = recordModel(model, mainDtype, weights, (tensor) => present(holders.get(tensor)));
+  const kinds = graphKinds(spec);
+  const graphs = withWeights(
+    kinds.map((kind) => recordModel(model, kind, mainDtype, (tensor) => present(holders.get(tensor)))),
+    weights,
+  );
   return {
     files: [
-      wholeFile(MODEL_FILE, encodeModel(convention ? quantizedModel(graph, convention) : graph)),
+      ...graphs.map((graph, i) =>
+        wholeFile(
+          GRAPH_FILES[present(kinds[i])],
+          encodeModel(convention ? quantizedModel(graph, convention) : graph),
+        ),
+      ),
       data,
       ...(await configAndAssets(family, request)),
     ],
     tensors,
     packed,
-    engineCommand: (folder) => trtexec(spec, folder),
+    ...(!hasEncoder(spec) && { engineCommand: (folder: string) => trtexec(spec, folder) }),
   };
 }
 
@@ -140,13 +153,11 @@ function trtexec(spec: ModelSpec, folder: string): string[] {
       `${TOKENS}:${batch}x${tokens}`,
       `${MASK}:${batch}x${past + tokens}`,
       `${POSITIONS}:${batch}x${tokens}`,
-      ...CACHE_PARTS.map(
-        (part) => `${pastName("*", part)}:${batch}x${heads}x${past}x${cachedDim(spec, part)}`,
-      ),
+      ...CACHE_PARTS.map((part) => `${PAST}.*.${part}:${batch}x${heads}x${past}x${cachedDim(spec, part)}`),
     ].join(",");
   return [
     "trtexec",
-    `--onnx=${join(folder, MODEL_FILE)}`,
+    `--onnx=${join(folder, GRAPH_FILES.whole)}`,
     `--saveEngine=${join(folder, "model.plan")}`,
     "--stronglyTyped",
     `--minShapes=${shapes(1, 1, 0)}`,

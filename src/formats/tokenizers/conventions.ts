@@ -27,6 +27,7 @@ export interface Conventions {
   readonly assumed: Readonly<Record<"rank-lines" | "rank-list" | "merges", string>>;
   readonly classes: Readonly<Record<string, Loader>>;
   readonly types: Readonly<Record<string, Loader>>;
+  readonly languages: Readonly<Record<string, string>>;
   readonly imposed: Readonly<Record<string, string>>;
 }
 

@@ -4,7 +4,7 @@ import { charsmapNormalizer } from "./charsmap.js";
 
 /** What we use of the library, whose own declarations do not resolve under Node's module rules. */
 export interface Engine {
-  encode(text: string): { ids: (number | undefined)[] };
+  encode(text: string, options?: { add_special_tokens: boolean }): { ids: (number | undefined)[] };
   decode(
     ids: number[],
     options: { skip_special_tokens: boolean; clean_up_tokenization_spaces: boolean },

@@ -11,6 +11,19 @@ export const ADDED_TOKENS_FILE = "added_tokens.json";
 /** The class of transformers that runs a tokenizer.json as it is. */
 export const GENERIC_CLASS = "PreTrainedTokenizerFast";
 
+/** What the classes of translation models load. */
+export const TRANSLATION_FILES = {
+  sourceVocab: "vocab-src.json",
+  targetVocab: "vocab-tgt.json",
+  vocab: "vocab.json",
+  merges: "merges.txt",
+  m2m100: "sentencepiece.bpe.model",
+  marianSource: "source.spm",
+  marianTarget: "target.spm",
+  marianTargetVocab: "target_vocab.json",
+  t5: "spiece.model",
+} as const;
+
 export const MODEL_NAME = /\.(model(\.v\d+)?|tiktoken)$/;
 export const VOCAB_NAME = /vocab.*\.json$|^encoder\.json$/;
 export const MERGES_NAME = /merges.*\.txt$|^vocab\.bpe$/;

@@ -6,15 +6,7 @@ import { originOf, requireSpec } from "../../mapping/config.js";
 import { LogicalModel, type LogicalTensor } from "../../model/roles.js";
 import type { ModelSpec } from "../../model/spec.js";
 import { holdNumbers } from "../../quant/numbers.js";
-import {
-  ASSET_FOLDER,
-  type Assets,
-  CONFIG_FILE,
-  isAsset,
-  MANIFEST_FILE,
-  mergeAssets,
-  readAssets,
-} from "../assets.js";
+import { ASSET_FOLDER, type Assets, CONFIG_FILE, isAsset, mergeAssets, readAssets } from "../assets.js";
 import { chooseFamily, type Declared, readDeclared, reportConflicts } from "../declared.js";
 import type { Checkpoint, ReadRequest, Weight } from "../format.js";
 import { readKeptNorms } from "../kept-norms.js";
@@ -77,12 +69,10 @@ export async function openTensorRtLlm(request: ReadRequest): Promise<Checkpoint>
     where: rankFile(rank),
   }));
   for (const part of parts) ledger.addPart(mapping.tensors, model, part);
-  for (const entry of await folder.list()) {
-    const isUsed =
-      RANK_FILE.test(entry.name) || isAsset(entry) || [ASSET_FOLDER, MANIFEST_FILE].includes(entry.name);
-    if (!isUsed && !entry.name.startsWith("."))
-      ledger.leaveOut(entry.name, "other file", entry.isFolder ? 0 : entry.size);
-  }
+  await ledger.leaveOutFiles(
+    folder,
+    (entry) => RANK_FILE.test(entry.name) || isAsset(entry) || entry.name === ASSET_FOLDER,
+  );
   const { weights, leftOut } = ledger.close(model, folder.label);
   return {
     format: "trtllm",
