@@ -33,6 +33,6 @@ if (
   npm("Installing dependencies", "ci", "--include=dev", "--no-audit", "--no-fund");
 }
 if (needsAddon) npm("Building the native addon", "run", "--silent", "build:native");
-if (isStale("dist/mappings.json", ["tsconfig.json", ...filesIn("src"), ...filesIn("mappings")])) {
+if (isStale("dist/cli/other.code", ["tsconfig.json", ...filesIn("src"), ...filesIn("mappings")])) {
   npm("Compiling TypeScript", "run", "--silent", "build:ts");
 }

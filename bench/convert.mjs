@@ -72,13 +72,15 @@ export function benchConvert(folder) {
       "Times `cp`",
       "Peak MiB",
       `Peak at ${gigabytes(small)}`,
+      "Bottleneck",
     ],
     [
       ...JOBS.map(({ name }, i) => [
         ...row(name, large.results[i]),
         small.results[i].ours.mebibytes.toFixed(0),
+        large.results[i].ours.bottleneck,
       ]),
-      [...row("PyTorch script, first job", torch), ""],
+      [...row("PyTorch script, first job", torch), "", ""],
     ],
   );
   return JOBS.flatMap(({ name }, i) => {

@@ -47,11 +47,13 @@ export function benchDisk() {
         "Job, s",
         "Times `cp`",
         "Peak MiB",
+        "Bottleneck",
       ],
       results.map(({ flags, peer, ours }) => [
         `\`${flags}\``,
         ...[peer.seconds, ours.seconds, ours.seconds / peer.seconds].map((value) => value.toFixed(2)),
         ours.mebibytes.toFixed(0),
+        ours.bottleneck,
       ]),
     );
     return results

@@ -45,11 +45,20 @@ function besideCopy(folder, flags) {
 function benchLargeModel(folder) {
   const results = JOBS.map(({ name, flags }) => ({ name, ...besideCopy(folder, flags) }));
   printTable(
-    ["Job, 1.48 billion parameters in BF16", "Written, GB", "`cp -r`, s", "Job, s", "Times `cp`", "Peak MiB"],
+    [
+      "Job, 1.48 billion parameters in BF16",
+      "Written, GB",
+      "`cp -r`, s",
+      "Job, s",
+      "Times `cp`",
+      "Peak MiB",
+      "Bottleneck",
+    ],
     results.map(({ name, bytes, job, cp }) => [
       name,
       ...[bytes / 1e9, cp.seconds, job.seconds, job.seconds / cp.seconds].map((value) => value.toFixed(2)),
       job.mebibytes.toFixed(0),
+      job.bottleneck,
     ]),
   );
   return results.flatMap(({ name, job, cp }) => [
@@ -70,14 +79,15 @@ function exportGpt2(theirFolder, ourFolder) {
     afresh(ourFolder, (out) => shardsmith("convert", GPT2, out, "--to", "onnx")),
     2,
   );
-  const row = (name, out, { seconds, mebibytes }) => [
+  const row = (name, out, { seconds, mebibytes, bottleneck }) => [
     name,
     (bytesIn(out) / 1e9).toFixed(2),
     seconds.toFixed(2),
     mebibytes.toFixed(0),
+    bottleneck,
   ];
   printTable(
-    ["Export of GPT-2 to ONNX", "Written, GB", "Seconds", "Peak MiB"],
+    ["Export of GPT-2 to ONNX", "Written, GB", "Seconds", "Peak MiB", "Bottleneck"],
     [row("optimum", theirFolder, peer), row("shardsmith", ourFolder, ours)],
   );
   return [ours.mebibytes > MOST_MIB && `GPT-2 → onnx: above ${MOST_MIB} MiB`];

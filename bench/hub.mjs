@@ -36,13 +36,21 @@ export async function benchHub(folder) {
       return { job, ...run, requests: counts[0], fetched: counts[1] / bytes };
     });
     printTable(
-      [`${(bytes / 1e9).toFixed(1)} GB, streamed`, "Times fetched", "Requests", "Seconds", "Peak MiB"],
-      results.map(({ job, fetched, requests, seconds, mebibytes }) => [
+      [
+        `${(bytes / 1e9).toFixed(1)} GB, streamed`,
+        "Times fetched",
+        "Requests",
+        "Seconds",
+        "Peak MiB",
+        "Bottleneck",
+      ],
+      results.map(({ job, fetched, requests, seconds, mebibytes, bottleneck }) => [
         `\`${job}\``,
         fetched.toFixed(2),
         requests,
         seconds.toFixed(1),
         mebibytes.toFixed(0),
+        bottleneck,
       ]),
     );
     return results

@@ -19,16 +19,30 @@ export function timed(command, ...args) {
   if (run.status !== 0)
     throw new Error(`${command} ${args.join(" ")} failed:\n${run.error ?? run.stderr + run.stdout}`);
   const [kibibytes, cpuSeconds] = run.output[3].split(" ").map(Number);
-  return { seconds, cpuSeconds, stdout: run.stdout, mebibytes: kibibytes / 1024 };
+  return {
+    seconds,
+    cpuSeconds,
+    stdout: run.stdout,
+    mebibytes: kibibytes / 1024,
+    bottleneck: bottleneckIn(run.stderr),
+  };
 }
+
+/** Such as `writing, 55%`, from what `--profile` prints. */
+function bottleneckIn(stderr) {
+  const [, activity] = /The bottleneck is (\w+)/.exec(stderr) ?? [];
+  return activity ? `${activity}, ${new RegExp(`${activity} .* (\\d+%)`).exec(stderr)[1]}` : "";
+}
+
+const profiled = (args) => (["convert", "verify"].includes(args[0]) ? [...args, "--profile"] : args);
 
 const SHARDSMITH = [process.execPath, "--require", inRepo("bench/peak.cjs"), inRepo("dist/cli/main.js")];
 
-export const shardsmith = (...args) => timed(...SHARDSMITH, ...args);
+export const shardsmith = (...args) => timed(...SHARDSMITH, ...profiled(args));
 
 /** The shell sets the hard limit too, which Node would otherwise raise the soft one to. */
 export const shardsmithWithin = (openFiles, ...args) =>
-  timed("sh", "-c", `ulimit -n ${openFiles} && exec "$@"`, "sh", ...SHARDSMITH, ...args);
+  timed("sh", "-c", `ulimit -n ${openFiles} && exec "$@"`, "sh", ...SHARDSMITH, ...profiled(args));
 
 /** The peers run in the environment of the interop tests. */
 function interpreter() {
@@ -57,7 +71,7 @@ export function installApart(name) {
 export function inTurn(peer, ours, rounds) {
   const runs = Array.from({ length: rounds + 1 }, () => [peer(), ours()]).slice(1);
   const summary = (side) => ({
-    seconds: Math.min(...runs.map((pair) => pair[side].seconds)),
+    ...runs.map((pair) => pair[side]).reduce((best, run) => (run.seconds < best.seconds ? run : best)),
     cpuSeconds: Math.min(...runs.map((pair) => pair[side].cpuSeconds)),
     mebibytes: Math.max(...runs.map((pair) => pair[side].mebibytes)),
   });

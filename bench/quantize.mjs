@@ -44,13 +44,14 @@ export function benchQuantize(folder, size = FULL) {
   remove(paths.model);
 
   printTable(
-    [`Job, ${(bytes / 1e9).toFixed(2)} GB`, "`cp -r`, s", "Job, s", "Times `cp`", "Peak MiB"],
+    [`Job, ${(bytes / 1e9).toFixed(2)} GB`, "`cp -r`, s", "Job, s", "Times `cp`", "Peak MiB", "Bottleneck"],
     [...jobs, ...peers].map(({ name, peer, ours }) => [
       name,
       peer.seconds.toFixed(2),
       ours.seconds.toFixed(2),
       (ours.seconds / peer.seconds).toFixed(2),
       ours.mebibytes.toFixed(0),
+      ours.bottleneck,
     ]),
   );
   return jobs.flatMap(({ name, peer, ours }) =>

@@ -11,10 +11,12 @@ import { shardsmith } from "./measure.mjs";
 import { benchQuality } from "./quality.mjs";
 import { benchQuantize } from "./quantize.mjs";
 import { benchScale } from "./scale.mjs";
+import { benchStart } from "./start.mjs";
 import { benchTranslation } from "./translation.mjs";
 import { benchVerify } from "./verify.mjs";
 
 const SUITES = {
+  start: benchStart,
   convert: benchConvert,
   quantize: benchQuantize,
   verify: benchVerify,

@@ -59,13 +59,14 @@ function carryOut(folder) {
 function report(title, sizes, results) {
   const counts = sizes.map(({ tensors }) => `${tensors.toLocaleString("en")} tensors, s`);
   printTable(
-    [title, ...counts, "Growth", "Processor, s", "Peak MiB"],
+    [title, ...counts, "Growth", "Processor, s", "Peak MiB", "Bottleneck"],
     results.map(({ name, few, many }) => [
       name,
       ...[few.seconds, many.seconds, many.seconds / few.seconds, many.cpuSeconds].map((value) =>
         value.toFixed(1),
       ),
       many.mebibytes.toFixed(0),
+      many.bottleneck,
     ]),
   );
 }

@@ -31,11 +31,13 @@ export function benchTranslation(folder) {
       "shardsmith, s",
       "Peak MiB",
       "Times faster",
+      "Bottleneck",
     ],
     results.map(({ name, peer, ours }) => [
       name,
       ...[peer, ours].flatMap(({ seconds, mebibytes }) => [seconds.toFixed(2), mebibytes.toFixed(0)]),
       (peer.seconds / ours.seconds).toFixed(1),
+      ours.bottleneck,
     ]),
   );
   return results

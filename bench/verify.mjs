@@ -54,14 +54,15 @@ export async function benchVerify(folder) {
   const both = shardsmith("verify", model, shards, "--device", "cpu");
   const weightsOnly = shardsmith("verify", model, shards, "--no-run");
 
-  const row = (name, { seconds, mebibytes }) => [
+  const row = (name, { seconds, mebibytes, bottleneck }) => [
     name,
     seconds.toFixed(2),
     (seconds / peer.seconds).toFixed(2),
     mebibytes.toFixed(0),
+    bottleneck,
   ];
   printTable(
-    ["Job, 1.48 billion parameters in BF16", "Seconds", "Times the forward pass", "Peak MiB"],
+    ["Job, 1.48 billion parameters in BF16", "Seconds", "Times the forward pass", "Peak MiB", "Bottleneck"],
     [
       row(`transformers' FP32 forward pass alone, ${TOKENS} tokens`, peer),
       row(`\`verify --reference\`, ${TOKENS} tokens`, ours),

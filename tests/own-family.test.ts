@@ -123,14 +123,14 @@ describe("the built-in files", () => {
     const schema = readJson(ROOT, "mappings/schema.json");
     expect(schema).toEqual(editorSchema());
     const validator = z.fromJSONSchema(schema);
-    for (const { name, text } of await readBuiltIns())
+    for (const { name, text } of readBuiltIns())
       expect(validator.safeParse(parse(text, { merge: true })).error, name).toBeUndefined();
     for (const wrong of [{ tensors: { a: "no role" } }, { spec: { tied: 1 } }, { tensor: {} }])
       expect(validator.safeParse(wrong).success).toBe(false);
   });
 
   test("each family passes the checks of a user's file, and no dense one exceeds 60 lines", async () => {
-    for (const { name, text } of (await readBuiltIns()).filter(({ folder }) => folder === "families")) {
+    for (const { name, text } of readBuiltIns().filter(({ folder }) => folder === "families")) {
       expect((await families({ mapping: mappingFile(text) }))[0].name).toBe(name);
       if (!/expert|moe/.test(text)) expect(text.trimEnd().split("\n").length, name).toBeLessThanOrEqual(60);
     }

@@ -4,7 +4,7 @@ import { dirname, join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { range } from "../src/base/collections.js";
 import { type ErrorCode, generate, inspect } from "../src/index.js";
-import { copyOf, digest, editJson, fixture, readJson, scratch } from "./support/files.js";
+import { assetsOf, copyOf, digest, editJson, fixture, readJson, scratch } from "./support/files.js";
 import { countingModel } from "./support/hf.js";
 import { editArgs } from "./support/megatron.js";
 import { converted, refused } from "./support/run.js";
@@ -84,7 +84,7 @@ describe("finding the files", () => {
     expect((await inspect(run)).assets).toEqual(["tokenizer.model"]);
     const direct = await converted(run, { to: "hf" });
     const resharded = await converted(run, { to: "megatron" });
-    expect(digest(direct.path)).toMatchObject(digest(join(resharded.path, "hf")));
+    expect(digest(direct.path)).toMatchObject(assetsOf(resharded.path));
   });
 });
 

@@ -1,9 +1,8 @@
 // What TensorRT-LLM's config holds, what it deviates in, and what it refuses.
 import { readdirSync } from "node:fs";
-import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { verify } from "../src/index.js";
-import { digest, fixture, readJson } from "./support/files.js";
+import { assetsOf, digest, fixture, readJson } from "./support/files.js";
 import { rawOf, variantOf } from "./support/hf.js";
 import { converted, refused } from "./support/run.js";
 import { type Options, written } from "./support/trtllm.js";
@@ -59,7 +58,7 @@ describe("the config", () => {
   test("hf/ has the source's small files byte for byte, and --assets finds them there", async () => {
     const { path } = await written(fixture("hf/llama"));
     const { "model.safetensors": _, ...small } = digest(fixture("hf/llama"));
-    expect(digest(join(path, "hf"))).toEqual(small);
+    expect(assetsOf(path)).toEqual(small);
     const back = await converted(fixture("hf/mistral"), { to: "hf", assets: path });
     expect(readdirSync(back.path)).toContain("tokenizer.json");
   });

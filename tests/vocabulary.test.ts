@@ -1,7 +1,7 @@
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { copyOf, digest, fixture, readJson, scratch } from "./support/files.js";
+import { assetsOf, copyOf, digest, fixture, readJson, scratch } from "./support/files.js";
 import { bitsOf, countingModel, floatsOf, variantOf, weightsOf } from "./support/hf.js";
 import { editArgs, editTorch, loadTorch, rankFile } from "./support/megatron.js";
 import { converted, refused } from "./support/run.js";
@@ -122,7 +122,7 @@ test("the small files arrive byte for byte, a list of EOS ids among them", async
   writeFileSync(join(source, "training_args.bin"), "not an asset");
   const { "model.safetensors": _, "training_args.bin": __, ...small } = digest(source);
   const there = await converted(source, { to: "megatron" });
-  expect(digest(join(there.path, "hf"))).toEqual(small);
+  expect(assetsOf(there.path)).toEqual(small);
   expect(there.leftOut).toEqual([{ name: "training_args.bin", kind: "other file", bytes: 12 }]);
 
   const { path } = await converted(there.path, { to: "hf" });

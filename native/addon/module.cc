@@ -8,6 +8,7 @@
 #include "addon/watchdog.h"
 #include "cpu/crc32.h"
 #include "cuda/open.h"
+#include "io/clock.h"
 
 namespace shardsmith {
 
@@ -40,10 +41,18 @@ Napi::Value try_lock(const Napi::CallbackInfo& info) {
   return Napi::Value::From(info.Env(), flock(descriptor, LOCK_EX | LOCK_NB) == 0 ? 0 : errno);
 }
 
+Napi::Value thread_seconds(const Napi::CallbackInfo& info) {
+  Napi::Object seconds = Napi::Object::New(info.Env());
+  seconds.Set("reading", reading_nanoseconds / 1e9);
+  seconds.Set("writing", writing_nanoseconds / 1e9);
+  return seconds;
+}
+
 Napi::Object init(Napi::Env env, Napi::Object exports) {
   exports.Set("instructionSets", Napi::Function::New(env, instruction_sets));
   exports.Set("startTransfer", Napi::Function::New(env, start_transfer));
   exports.Set("shiftCrc", Napi::Function::New(env, shift_crc));
+  exports.Set("threadSeconds", Napi::Function::New(env, thread_seconds));
   exports.Set("tryLock", Napi::Function::New(env, try_lock));
   exports.Set("abandonRemoteReads", Napi::Function::New(env, abandon_remote_reads));
   exports.Set("Session", session_class(env));

@@ -6,6 +6,8 @@
 #include <cerrno>
 #include <utility>
 
+#include "io/clock.h"
+
 namespace shardsmith {
 namespace {
 
@@ -82,6 +84,7 @@ void FileTable::Lease::read(uint64_t offset, uint8_t* to, size_t size) const {
     std::memcpy(to, memory_ + offset, size);
     return;
   }
+  const Stopwatch stopwatch(reading_nanoseconds);
   for (size_t done = 0; done < size;) {
     const ssize_t count =
         remote_ ? static_cast<ssize_t>(remote_->read_some(offset + done, to + done, size - done))
@@ -98,6 +101,7 @@ void FileTable::Lease::write(uint64_t offset, const uint8_t* from, size_t size) 
     return;
   }
   if (table_.files_[file_].compares) return compare(offset, from, size);
+  const Stopwatch stopwatch(writing_nanoseconds);
   for (size_t done = 0; done < size;) {
     const ssize_t count = pwrite(descriptor_, from + done, size - done, static_cast<off_t>(offset + done));
     if (count == 0) fail(Failure::Kind::System, file_, EIO);

@@ -1,5 +1,7 @@
 // Watching, stopping and explaining any job that runs on native threads.
 import { damaged, interrupted, present, ShardsmithError, systemError } from "../base/errors.js";
+import { clockSeconds, spend } from "../base/profile.js";
+import { loadAddon } from "./load.js";
 
 /** `Failure` of `native/io/job.h`. */
 export type EncodedFailure = Readonly<
@@ -39,6 +41,19 @@ export function fileFailure(failure: EncodedFailure, path: string): Error | unde
 }
 
 const POLL_MS = 100;
+
+/** The threads take turns at reading, computing and writing, so the elapsed time is divided as theirs was. */
+export async function onThreads<T>(threads: number, run: () => Promise<T>): Promise<T> {
+  const [start, before] = [clockSeconds(), loadAddon().threadSeconds()];
+  const result = await run();
+  const [elapsed, after] = [clockSeconds() - start, loadAddon().threadSeconds()];
+  const reading = Math.min(elapsed, (after.reading - before.reading) / threads);
+  const writing = Math.min(elapsed - reading, (after.writing - before.writing) / threads);
+  spend("reading", reading);
+  spend("writing", writing);
+  spend("computing", elapsed - reading - writing);
+  return result;
+}
 
 /** Calls `report` now and then, and once more after a success. */
 export async function supervise<Outcome extends { failure?: EncodedFailure }>(

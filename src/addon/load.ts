@@ -31,6 +31,8 @@ interface Addon {
   shiftCrc(raw: number, bytes: number): number;
   /** 0, or the errno of `flock`. */
   tryLock(descriptor: number): number;
+  /** Summed over all native threads, since the process started. */
+  threadSeconds(): { reading: number; writing: number };
   abandonRemoteReads(): void;
   readonly Session: new (
     instructionSet: string,

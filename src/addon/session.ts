@@ -5,7 +5,7 @@ import { present, ShardsmithError, throwIfAborted } from "../base/errors.js";
 import type { Progress, Supervision } from "../base/progress.js";
 import type { FileRef, LocalFile } from "../io/files.js";
 import { FileNumbers, type Locate } from "./files.js";
-import { fileFailure, supervise } from "./job.js";
+import { fileFailure, onThreads, supervise } from "./job.js";
 import { instructionSet, loadAddon } from "./load.js";
 import type { EncodeTarget, Encoding, Place } from "./packed.js";
 import type {
@@ -62,6 +62,7 @@ export class Session {
   private readonly files = new FileNumbers((description) => this.native.file(description));
   private readonly matrices = new Map<Matrix, MatrixId>();
   private readonly vectors = new Map<Matrix, BufferId>();
+  private readonly threads: number;
   private readonly reuses: boolean;
 
   constructor({ cuda, threads, holdBytes }: SessionOptions) {
@@ -69,6 +70,7 @@ export class Session {
     this.native = onDevice(() => new Native(instructionSet(), threads, cuda, holdBytes ?? 0));
     this.device = { kind: cuda ? "cuda" : "cpu", name: this.native.deviceName() };
     this.reuses = holdBytes !== undefined;
+    this.threads = threads;
   }
 
   get steps(): Steps {
@@ -189,8 +191,10 @@ export class Session {
       if (phase) onProgress?.({ phase, bytesDone: bytesDone - before, bytesTotal: bytesTotal - before });
     };
     report();
-    const { failure, deviceError } = await this.files.serve(() =>
-      supervise({ done: this.native.run(), cancel: () => this.native.cancel() }, signal, report),
+    const { failure, deviceError } = await onThreads(this.threads, () =>
+      this.files.serve(() =>
+        supervise({ done: this.native.run(), cancel: () => this.native.cancel() }, signal, report),
+      ),
     );
     if (deviceError)
       throw new ShardsmithError("device", `The run failed on ${this.device.kind}: ${deviceError}.`);

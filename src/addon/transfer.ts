@@ -5,7 +5,7 @@ import { present, throwIfAborted } from "../base/errors.js";
 import type { FileRef, LocalFile } from "../io/files.js";
 import { finishCrc } from "./crc.js";
 import { FileNumbers, type Locate } from "./files.js";
-import { type EncodedFailure, FAILURE_KINDS, fileFailure, supervise } from "./job.js";
+import { type EncodedFailure, FAILURE_KINDS, fileFailure, onThreads, supervise } from "./job.js";
 import { type EncodedJob, instructionSet, loadAddon } from "./load.js";
 import { type WovenTask, weave } from "./weave.js";
 
@@ -80,10 +80,12 @@ export async function transfer(tasks: readonly Task[], options: TransferOptions)
   const files = new FileNumbers();
   const woven = weave(tasks);
   const { job, checksums } = encode(woven, files, options);
-  const { rawCrcs, drift, failure } = await files.serve(() => {
-    const running = loadAddon().startTransfer(job);
-    return supervise(running, options.signal, () => options.onBytesWritten?.(running.bytesWritten()));
-  });
+  const { rawCrcs, drift, failure } = await onThreads(options.threads, () =>
+    files.serve(() => {
+      const running = loadAddon().startTransfer(job);
+      return supervise(running, options.signal, () => options.onBytesWritten?.(running.bytesWritten()));
+    }),
+  );
   if (failure) throw decodeFailure(failure, files.pathOf(failure.file), woven, options);
   const driftOfTasks = new Float32Array(tasks.length);
   for (const [i, { origins, replicas }] of woven.entries()) {

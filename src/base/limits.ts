@@ -1,4 +1,5 @@
 // How much a file may ask of us. Each limit is far above real files, and docs/limits.md lists them all.
+import { withCommas } from "./digits.js";
 import { ShardsmithError } from "./errors.js";
 
 const MiB = 2 ** 20;
@@ -40,7 +41,7 @@ export type Limit = keyof typeof LIMITS;
 
 /** Such as `more than 32 dimensions`. */
 export function moreThan(limit: Limit): string {
-  return `more than ${LIMITS[limit].most.toLocaleString("en-US")} ${LIMITS[limit].of}`;
+  return `more than ${withCommas(LIMITS[limit].most)} ${LIMITS[limit].of}`;
 }
 
 /** `subject` is a file, or something in one. */

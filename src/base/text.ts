@@ -1,4 +1,5 @@
 import { range } from "./collections.js";
+import { withCommas } from "./digits.js";
 import { type ErrorCode, ShardsmithError } from "./errors.js";
 
 /** UTF-16 starts with a byte-order mark, or else with ASCII characters, each beside a zero byte. */
@@ -67,7 +68,7 @@ export function formatShape(shape: readonly number[]): string {
 }
 
 export function plural(count: number, noun: string): string {
-  return `${count.toLocaleString("en-US")} ${noun}${count === 1 ? "" : "s"}`;
+  return `${withCommas(count)} ${noun}${count === 1 ? "" : "s"}`;
 }
 
 /** The first few of a list, and how many more there are. */

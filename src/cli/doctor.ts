@@ -6,7 +6,7 @@ import { packagePath, packageVersion } from "../base/package.js";
 import { hubSettings } from "../io/hub-settings.js";
 import { loadFamilies } from "../mapping/load.js";
 import { withSession } from "../runtime/device.js";
-import type { Outcome } from "./program.js";
+import type { Outcome } from "./commands.js";
 import { table } from "./terminal.js";
 
 function buildAddon(): void {

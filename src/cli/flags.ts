@@ -36,11 +36,15 @@ const repeatable = (flags: string, description: string): Option =>
     ...earlier,
     value,
   ]);
+export const isRepeatable = ({ description }: Option): boolean => description.endsWith("(repeatable)");
 const group = (heading: string, options: Option[]): Option[] =>
   options.map((option) => option.helpGroup(heading));
 
 export const jsonFlag = (): Option =>
   new Option("--json", "print one JSON document on stdout, on failure too");
+export const configFlag = (): Option =>
+  new Option("--config <file>", "take options from this YAML file; flags override it");
+const profileFlag = (): Option => new Option("--profile", "say where the time went, and name the bottleneck");
 export const mappingFlag = (): Option =>
   new Option("--mapping <file>", "a YAML file that describes a family of your own");
 
@@ -49,12 +53,14 @@ const replicasFlag = (): Option =>
 const deviceFlag = (): Option =>
   new Option("--device <device>", "where models run: auto (the default), cpu or cuda");
 const reportFlag = (): Option =>
-  new Option("--report <file>", "write the verdict as JUnit (.xml) or Markdown (.md)");
+  new Option("--report <file>", "write a page (.html), or the verdict as JUnit (.xml) or Markdown (.md)");
 const maxKlFlag = (): Option =>
   measured("--max-kl <x>", "the limit on the mean KL divergence of the two models' logits");
 const runFlags = (): Option[] => [
   deviceFlag(),
   counted("--threads <n>", "threads that compute (default: the cores, up to 64)"),
+  configFlag(),
+  profileFlag(),
   jsonFlag(),
 ];
 
@@ -78,6 +84,7 @@ export const convertFlags = (): Option[] => [
       "hf, megatron (torch_dist), megatron-torch (one file a rank), trtllm, onnx or ctranslate2",
     ),
     new Option("--dtype <type>", "cast to bf16, fp16 or fp32 (default: keep each tensor's)"),
+    repeatable("--copy-files <name>", "put this file of hf/ beside the weights too"),
   ]),
   ...group("Quantization:", [
     new Option("--quantize <scheme>", "fp8, fp8-block, fp8-channel, int8, int4, nvfp4 or mxfp4"),
@@ -116,6 +123,8 @@ export const convertFlags = (): Option[] => [
     new Option("--distributed", "take i and n from Slurm, torchrun, Open MPI or a Kubernetes indexed Job"),
     counted("--threads <n>", "threads that move weights (default: the cores, up to 16)"),
     new Option("--max-memory <size>", "the most that buffers for weights may take (default: 96MiB)"),
+    configFlag(),
+    profileFlag(),
     jsonFlag(),
   ]),
 ];

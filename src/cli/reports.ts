@@ -1,32 +1,15 @@
 // Results as people read them.
 
 import { groupBy, sum } from "../base/collections.js";
+import { ACTIVITIES, type Activity, type Profile } from "../base/profile.js";
 import { abridge, formatBytes, formatShape, plural, shellWords } from "../base/text.js";
 import type { FamilyListing } from "../convert/inspect.js";
+import { describeLayout, describeSide } from "../convert/summary.js";
 import type { ConvertResult, Inspection, LoneVerification, Verification } from "../index.js";
 import { checksOf, layerTable, verdictOf } from "../verify/checks.js";
 import { formatFigure, formatShare } from "../verify/figures.js";
 import { describeModel } from "./model-report.js";
 import { table } from "./terminal.js";
-
-function describeLayout({
-  tp,
-  pp,
-  vpp,
-  ep,
-  etp,
-  firstStageLayers,
-  lastStageLayers,
-}: Inspection["layout"]): string {
-  const sizes = Object.entries({ TP: tp, PP: pp, VPP: vpp, EP: ep }).filter(([, size]) => size > 1);
-  const words = [
-    sizes.map(([name, size]) => `${name} ${size}`).join(" × "),
-    etp !== tp && `ETP ${etp}`,
-    firstStageLayers && `first stage ${plural(firstStageLayers, "layer")}`,
-    lastStageLayers && `last stage ${plural(lastStageLayers, "layer")}`,
-  ];
-  return words.filter(Boolean).join(", ") || "unsharded";
-}
 
 function describeLeftOut(leftOut: Inspection["leftOut"]): string[] {
   return [...groupBy(leftOut, ({ kind }) => kind)].map(([kind, entries]) => {
@@ -36,15 +19,6 @@ function describeLeftOut(leftOut: Inspection["leftOut"]): string[] {
       2,
     )}`;
   });
-}
-
-function describeSide({
-  format,
-  layout,
-  dtype,
-  quantization,
-}: Pick<Inspection, "format" | "layout" | "dtype" | "quantization">): string {
-  return `${format} (${describeLayout(layout)}, ${quantization ? `${quantization} and ` : ""}${dtype})`;
 }
 
 function describeQuantization({
@@ -188,4 +162,25 @@ export function describeInspection(found: Inspection): string[] {
 
 export function describeFamilies(families: readonly FamilyListing[]): string[] {
   return table(families.map(({ name, architecture, title }) => [name, architecture, title]));
+}
+
+const REMEDIES: Readonly<Record<Activity, string>> = {
+  planning: "It grows with the number of tensors and ranks, and not with their size.",
+  reading: "A faster source helps, and on a network more --threads.",
+  computing: "More cores help.",
+  writing: "A faster destination helps, or more files: writes to one file take turns.",
+  flushing: "The destination's disk is the limit.",
+};
+
+export function describeProfile(profile: Profile): string[] {
+  const row = (activity: Activity): string[] => [
+    activity,
+    `${profile[activity].toFixed(3)} s`,
+    `${Math.round((100 * profile[activity]) / profile.seconds)}%`,
+  ];
+  return [
+    `Profile of ${profile.seconds.toFixed(3)} s:`,
+    ...table(ACTIVITIES.map(row), "  "),
+    `The bottleneck is ${profile.bottleneck}. ${REMEDIES[profile.bottleneck]}`,
+  ];
 }

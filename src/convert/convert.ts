@@ -21,8 +21,10 @@ import { pinnedCommit } from "./job/workspace.js";
 import { formatManifest } from "./manifest.js";
 import type { WriteOptions } from "./options.js";
 import { type Plan, planConversion } from "./plan.js";
-import { type CheckpointSummary, openSource, type Source, summarize } from "./source.js";
+import type { RankMap } from "./ranks.js";
+import { openSource, type Source } from "./source.js";
 import { isStreamed } from "./streaming.js";
+import { type CheckpointSummary, summarize } from "./summary.js";
 
 export interface Conversion {
   /** False if the output was rejected, and so not published. */
@@ -67,12 +69,17 @@ export interface Conversion {
 /** Is told of the source before anything is written. Its answer judges the finished output in its staging folder. */
 export type Gate = (source: Checkpoint) => (folder: string) => Promise<boolean>;
 
+export interface Hooks {
+  readonly gate?: Gate;
+  readonly onRanks?: ((ranks: RankMap) => void) | undefined;
+}
+
 /** The options are valid. */
 export async function runConversion(
   source: string,
   destination: string,
   options: WriteOptions,
-  gate?: Gate,
+  { gate, onRanks }: Hooks = {},
 ): Promise<Conversion> {
   const { dryRun = false, overwrite = false } = options;
   const notices: string[] = [];
@@ -90,6 +97,7 @@ export async function runConversion(
     file === undefined ? folder.path : undefined,
   );
   const plan = await planConversion(opened, options, notices);
+  onRanks?.(await (await import("./ranks.js")).rankMapOf(opened, plan, options));
   const packed =
     plan.quantize && (await (await import("./execute-packed.js")).preparePacked(plan, options, notices));
 

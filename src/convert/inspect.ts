@@ -8,7 +8,8 @@ import { nearestFamily } from "../mapping/family.js";
 import { loadFamilies } from "../mapping/load.js";
 import type { ModelSpec } from "../model/spec.js";
 import { INSPECT_RULES, type InspectOptions, SOURCE_RULES } from "./options.js";
-import { type CheckpointSummary, openAsStored, summarize } from "./source.js";
+import { openAsStored } from "./source.js";
+import { type CheckpointSummary, summarize } from "./summary.js";
 
 export interface TensorListing {
   readonly name: string;

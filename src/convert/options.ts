@@ -85,6 +85,10 @@ export interface WriteOptions extends TensorOptions {
   readonly worker?: string | undefined;
   /** Takes I and N from the scheduler's variables. */
   readonly distributed?: boolean | undefined;
+  /** Small files that go beside the weights too, where the format keeps them in `hf/`. */
+  readonly copyFiles?: readonly string[] | undefined;
+  /** Adds `profile` to the result. */
+  readonly profile?: boolean | undefined;
   /** Runs `trtllm-build` or `trtexec` on the published output. */
   readonly buildEngine?: boolean | undefined;
   /** Gets what that program prints. */
@@ -146,6 +150,8 @@ export const WRITE_RULES: Rules<WriteOptions> = {
   overwrite: FLAG,
   worker: rule("I/N with I below N, such as 0/4", (value) => parseWorker(value) !== undefined),
   distributed: FLAG,
+  copyFiles: rule("a list of names", SOURCE_RULES.drop.accepts),
+  profile: FLAG,
   buildEngine: FLAG,
   onEngineOutput: CALLBACK,
 };

@@ -3,8 +3,10 @@
 import type { Fault, Task } from "../addon/transfer.js";
 import { append, sum } from "../base/collections.js";
 import { type FloatType, isFloatType } from "../base/dtype.js";
-import { pauseForAbort, present, ShardsmithError } from "../base/errors.js";
-import { hasTokenizer } from "../formats/assets.js";
+import { pauseForAbort, present, refuseIfAny, ShardsmithError } from "../base/errors.js";
+import { abridge } from "../base/text.js";
+import type { OutputFile } from "../containers/output.js";
+import { assetFiles, hasTokenizer } from "../formats/assets.js";
 import type { Checkpoint, Format, Output, QuantizeRequest } from "../formats/format.js";
 import { formatNamed } from "../formats/index.js";
 import type { FileRef } from "../io/files.js";
@@ -13,9 +15,10 @@ import type { Layout } from "../layout/grid.js";
 import { extentsOf, type TensorExtent, type TensorHeader } from "../layout/storage.js";
 import { isComputed, isUnused, type LogicalTensor } from "../model/roles.js";
 import { withNormsFor } from "./norms.js";
-import { layoutOf, maxShardSizeOf, type TensorOptions } from "./options.js";
+import { layoutOf, maxShardSizeOf, type TensorOptions, type WriteOptions } from "./options.js";
 import { quantizeRequest } from "./quantize-request.js";
-import { isDecoded, mainDtype, type Source } from "./source.js";
+import type { Source } from "./source.js";
+import { isDecoded, mainDtype } from "./summary.js";
 
 export interface Plan {
   /** With its norms in the target's form. */
@@ -36,7 +39,7 @@ export interface TensorTask extends Task {
 
 export async function planConversion(
   { checkpoint, families }: Source,
-  options: TensorOptions,
+  options: TensorOptions & Pick<WriteOptions, "copyFiles">,
   notices: string[],
 ): Promise<Plan> {
   const format = formatNamed(options.to);
@@ -70,7 +73,22 @@ export async function planConversion(
   if (!hasTokenizer(source.assets) && !source.vocabulary) {
     notices.push("The source has no tokenizer, so the output has none. --assets DIR|ID|FILE adds one.");
   }
-  return { source, output, layout, dtype, quantize };
+  const files = [...output.files, ...(await copiesOf(source, output, options.copyFiles ?? []))];
+  return { source, output: { ...output, files }, layout, dtype, quantize };
+}
+
+async function copiesOf(
+  { assets }: Checkpoint,
+  { files }: Output,
+  names: readonly string[],
+): Promise<OutputFile[]> {
+  const problemWith = (name: string): string[] => {
+    if (!assets.has(name))
+      return [`${name} is not among the source's small files: ${abridge([...assets.keys()], 12)}.`];
+    return files.some((file) => file.name === name) ? [`The output has a ${name} there already.`] : [];
+  };
+  refuseIfAny("bad-option", "--copy-files cannot put these beside the weights:", names.flatMap(problemWith));
+  return assetFiles(new Map([...assets].filter(([name]) => names.includes(name))), "", []);
 }
 
 function layoutFor(format: Format, { model }: Checkpoint, options: TensorOptions): Layout {

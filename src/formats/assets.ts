@@ -32,6 +32,8 @@ export const GENERATION_FILE = "generation_config.json";
 export const MANIFEST_FILE = "shardsmith_manifest.json";
 /** Where other formats keep the assets. */
 export const ASSET_FOLDER = "hf";
+/** Describes that folder, so it never travels either. */
+export const VERSION_FILE = "shardsmith_format.json";
 
 const ASSET =
   /\.(json|txt|md|py|jinja|model(\.v\d+)?|tiktoken|bpe|spm|vocab|codes)$|^(bpecodes|codes?)$|^(licen[cs]e|notice|copying|readme|use_policy|capacity_bins\.pt$)/i;
@@ -60,6 +62,7 @@ export function isAsset({ name, isFolder, size }: Entry): boolean {
     : ASSET.test(base) &&
         !NOT_ASSET.test(base) &&
         base !== MANIFEST_FILE &&
+        base !== VERSION_FILE &&
         !isStray(base) &&
         size <= MAX_ASSET_BYTES;
 }

@@ -219,6 +219,8 @@ export interface Format {
   requireEngine?(): Promise<unknown>;
   /** For a model with experts, where that is not `--tp`. */
   defaultEtp?(layout: Layout, spec: ModelSpec): number;
+  /** For a name whose files serve any layout: the one whose files are what each rank holds once it has loaded them. */
+  readonly loadedAs?: Partial<Record<FormatName, FormatName>>;
   readonly takesParallelEmbedding?: boolean;
   /** Its quantized models have no float matrix: the embeddings and the head are codes too. */
   readonly quantizesAll?: boolean;

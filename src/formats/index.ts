@@ -4,12 +4,8 @@ import { cTranslate2 } from "./ctranslate2/index.js";
 import { fairseq } from "./fairseq/index.js";
 import type { Checkpoint, Format, SourceFormat } from "./format.js";
 import { huggingFace } from "./hf/index.js";
-import { readPeftLora } from "./hf/lora.js";
 import type { UnknownFamily } from "./hf-config.js";
-import { LoraLedger } from "./lora.js";
-import { mergeLora } from "./lora-merge.js";
 import { megatron } from "./megatron/index.js";
-import { readBridgeLora } from "./megatron/lora.js";
 import { onnx } from "./onnx/index.js";
 import { tensorRtLlm } from "./trtllm/index.js";
 
@@ -41,7 +37,10 @@ export async function withLora(
   isDropped: (name: string) => boolean,
   notices: string[],
 ): Promise<Checkpoint> {
-  const read = (await megatron.detect(location)) ? readBridgeLora : readPeftLora;
+  const [{ LoraLedger }, { mergeLora }] = [await import("./lora.js"), await import("./lora-merge.js")];
+  const read = (await megatron.detect(location))
+    ? (await import("./megatron/lora.js")).readBridgeLora
+    : (await import("./hf/lora.js")).readPeftLora;
   const ledger = new LoraLedger(base, isDropped);
   return mergeLora(base, await read(location, ledger, notices), notices);
 }

@@ -1,8 +1,10 @@
 // One repository in the cache that Python's huggingface_hub keeps:
 //   blobs/<hash>    refs/<revision> (holds a commit)    snapshots/<commit>/<name> (links to a blob)
+
 import { randomUUID } from "node:crypto";
 import { copyFile, mkdir, readFile, rename, rm, stat, symlink, writeFile } from "node:fs/promises";
 import { dirname, join, relative } from "node:path";
+import { waitingFor } from "../base/profile.js";
 import { orAbsent } from "./folder.js";
 
 export const COMMIT = /^[0-9a-f]{40}$/;
@@ -46,7 +48,7 @@ export class RepoCache {
   async ensure(commit: string, file: CachedFile, download: (blob: string) => Promise<void>): Promise<void> {
     const [pointer, blob] = [join(this.snapshot(commit), file.name), this.blob(file)];
     if (await isWhole(pointer, file)) return;
-    if (!(await isWhole(blob, file))) await download(blob);
+    if (!(await isWhole(blob, file))) await waitingFor("reading", download(blob));
     // Some file systems have no links.
     await publish(pointer, (path) =>
       symlink(relative(dirname(pointer), blob), path).catch(() => copyFile(blob, path)),

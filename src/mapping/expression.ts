@@ -28,6 +28,18 @@ export function compileExpression(source: Value): Expression {
   }
 }
 
+/** For a source that is known to be valid. Most of the built-in ones are never needed, and so never parsed. */
+export function lateExpression(source: Value): Expression {
+  let compiled: Expression | undefined;
+  const get = (): Expression => (compiled ??= compileExpression(source));
+  return {
+    evaluate: (variables) => get().evaluate(variables),
+    get names() {
+      return get().names;
+    },
+  };
+}
+
 /** Null for a missing operand, so that a missing key is reported as missing, and not as a wrong number. */
 const numeric =
   (operate: (...numbers: number[]) => Value) =>

@@ -1,5 +1,6 @@
 // Finds mapping files, the built-in ones and a user's, and follows their `extends`.
-import { readdir, readFile } from "node:fs/promises";
+import { readdirSync, readFileSync } from "node:fs";
+import { readFile } from "node:fs/promises";
 import { cached } from "../base/collections.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import { packagePath } from "../base/package.js";
@@ -24,15 +25,15 @@ export interface BuiltIn {
 /** Written by the build: each built-in file's document, under its exact text. */
 export const PRECOMPILED = packagePath("dist/mappings.json");
 
-export async function readBuiltIns(): Promise<BuiltIn[]> {
-  const paths = (await readdir(packagePath("mappings"), { recursive: true })).sort();
-  const files = paths.flatMap((path) => {
-    const [, folder, name] = /^(\w+)\/(\w[\w-]*)\.yaml$/.exec(path) ?? [];
-    return folder && name ? [{ folder, name, path: packagePath(`mappings/${path}`) }] : [];
+/** Waiting for each of these small files in turn is quicker than handing them to threads. */
+export function readBuiltIns(): BuiltIn[] {
+  return ["families", "formats", "shared"].flatMap((folder) => {
+    const path = packagePath(`mappings/${folder}`);
+    const names = readdirSync(path)
+      .sort()
+      .flatMap((file) => /^(\w[\w-]*)\.yaml$/.exec(file)?.[1] ?? []);
+    return names.map((name) => ({ folder, name, text: readFileSync(`${path}/${name}.yaml`, "utf8") }));
   });
-  return Promise.all(
-    files.map(async ({ path, ...file }) => ({ ...file, text: decodeText(await readFile(path)) })),
-  );
 }
 
 /** Loading the YAML parser and the schema takes longer than planning a small job, so it is avoided if possible. */
@@ -41,7 +42,7 @@ async function parse(text: string, file: string): Promise<MappingDocument> {
 }
 
 async function loadDocuments(): Promise<Map<string, { folder: string; document: MappingDocument }>> {
-  const [files, saved] = await Promise.all([readBuiltIns(), orAbsent(readFile(PRECOMPILED, "utf8"))]);
+  const [files, saved] = [readBuiltIns(), await orAbsent(readFile(PRECOMPILED, "utf8"))];
   const precompiled = new Map<string, MappingDocument>(JSON.parse(saved ?? "[]"));
   const entries = files.map(async ({ name, folder, text }) => {
     const document = precompiled.get(text) ?? (await parse(text, `mappings/${folder}/${name}.yaml`));

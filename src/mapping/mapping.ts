@@ -5,7 +5,7 @@ import { Float } from "../base/values.js";
 import { fieldApplies, isRealField } from "../model/fields.js";
 import type { Parameter, Role } from "../model/roles.js";
 import type { ModelSpec, SpecField } from "../model/spec.js";
-import { compileExpression, type Expression, type Variables } from "./expression.js";
+import { type Expression, lateExpression, type Variables } from "./expression.js";
 import type { MappingDocument } from "./schema.js";
 
 export interface TensorRule {
@@ -83,7 +83,7 @@ export interface Mapping {
 
 export function compileMapping(document: MappingDocument, parent: Mapping | undefined): Mapping {
   const optional = (source: Value | undefined): Expression | undefined =>
-    source === undefined ? undefined : compileExpression(source);
+    source === undefined ? undefined : lateExpression(source);
   const named = Object.entries(document.tensors ?? {}).flatMap(([name, rules]) =>
     rules.map((rule) => ({ ...rule, name })),
   );
@@ -95,7 +95,7 @@ export function compileMapping(document: MappingDocument, parent: Mapping | unde
     asRow: rule.as_row,
     spare: optional(rule.spare),
     unties: optional(rule.unties),
-    flat: rule.flat?.map(compileExpression),
+    flat: rule.flat?.map(lateExpression),
     when: optional(rule.when),
     only: optional(rule.only),
   }));
@@ -134,7 +134,7 @@ function withMtpNames(
     rules.filter(isRenamed).map((rule) => ({
       ...rule,
       name: start + rule.name.slice(names.replace.length),
-      when: bothOf(compileExpression(condition), rule.when),
+      when: bothOf(lateExpression(condition), rule.when),
     })),
   );
   return [...rules.map((rule) => ({ ...rule, skipsMtp: isRenamed(rule) })), ...renamed];
@@ -152,7 +152,7 @@ function extended(
   inherited: ReadonlyMap<string, Expression> | undefined,
   sources: Readonly<Record<string, Value>> = {},
 ): Map<string, Expression> {
-  const own = Object.entries(sources).map(([key, source]) => [key, compileExpression(source)] as const);
+  const own = Object.entries(sources).map(([key, source]) => [key, lateExpression(source)] as const);
   return new Map([...(inherited ?? []), ...own]);
 }
 
@@ -163,7 +163,7 @@ function compileConfig(
   const keys = Object.entries(config.keys ?? {});
   const readers = new Map([
     ...keys.map(([key, rule]) => [rule.field, keyReader(key, rule.values)]),
-    ...Object.entries(config.read ?? {}).map(([field, source]) => [field, compileExpression(source)]),
+    ...Object.entries(config.read ?? {}).map(([field, source]) => [field, lateExpression(source)]),
     ...Object.entries(spec).map(([field, value]) => [field, { evaluate: () => value, names: [] }]),
   ] as [SpecField, Expression][]);
   const writers: [string, Writer][] = [
@@ -189,7 +189,7 @@ function compileConfig(
       ...(parent?.deviations ?? []),
       ...Object.entries(config.deviations ?? {}).map(([message, { when, fields }]) => ({
         message,
-        when: compileExpression(when),
+        when: lateExpression(when),
         fields,
       })),
     ],
@@ -200,10 +200,15 @@ function compileConfig(
 type Spellings = Readonly<Record<string, Value>>;
 
 function keyReader(key: string, spellings: Spellings = {}): Expression {
-  const { evaluate, names } = compileExpression(key);
+  const plain = lateExpression(key);
   const translate = (value: Value | undefined): Value | undefined =>
     typeof value === "string" && Object.hasOwn(spellings, value) ? spellings[value] : value;
-  return { evaluate: (variables) => translate(evaluate(variables)), names };
+  return {
+    evaluate: (variables) => translate(plain.evaluate(variables)),
+    get names() {
+      return plain.names;
+    },
+  };
 }
 
 function keyWriter(field: SpecField, spellings: Spellings = {}): Writer {

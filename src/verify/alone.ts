@@ -2,7 +2,8 @@
 import type { Session } from "../addon/session.js";
 import { unique } from "../base/collections.js";
 import { asShardsmithError, type ErrorCode, type ShardsmithError } from "../base/errors.js";
-import { openAsStored, summarize } from "../convert/source.js";
+import { openAsStored } from "../convert/source.js";
+import { summarize } from "../convert/summary.js";
 import { MANIFEST_FILE } from "../formats/assets.js";
 import type { Checkpoint } from "../formats/format.js";
 import { locate } from "../io/locate.js";

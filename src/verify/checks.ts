@@ -1,5 +1,7 @@
 // A verification in words, for the terminal and for the report files.
+
 import { groupBy, sum } from "../base/collections.js";
+import { withCommas } from "../base/digits.js";
 import { abridge, formatBytes, plural } from "../base/text.js";
 import { describeFigures, formatFigure, formatShare } from "./figures.js";
 import { layerLabel, layerName } from "./places.js";
@@ -130,7 +132,7 @@ function ofWeights({ ok, tensors, exact, rounded, moved, differences }: WeightCh
     different: tensors - exact - rounded - moved,
   })
     .filter(([, count]) => count > 0)
-    .map(([kind, count]) => `${count === tensors ? "all" : count.toLocaleString("en-US")} ${kind}`);
+    .map(([kind, count]) => `${count === tensors ? "all" : withCommas(count)} ${kind}`);
   const copies = differences.length - (tensors - exact - rounded - moved);
   const summary = [
     tensors > 0 && `${plural(tensors, "tensor")}: ${counts.join(", ")}`,

@@ -1,8 +1,10 @@
 // Files against the CRC-32s of a manifest, and zip members against their own.
+
 import { realpath, stat } from "node:fs/promises";
 import { dirname, join, relative } from "node:path";
 import { type ByteRange, crcsOf } from "../addon/transfer.js";
 import { mapConcurrently, sum, unique } from "../base/collections.js";
+import { withCommas } from "../base/digits.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import { plural } from "../base/text.js";
 import { type FileEntry, type Manifest, readManifest } from "../convert/manifest.js";
@@ -110,7 +112,7 @@ function differenceOf(
 ): FileDifference | undefined {
   if (size === undefined) return { file, kind: "missing", detail: `${file} is missing.` };
   if (crc === undefined) {
-    const detail = `${file} has ${plural(size, "byte")}, and was written with ${bytes.toLocaleString("en-US")}.`;
+    const detail = `${file} has ${plural(size, "byte")}, and was written with ${withCommas(bytes)}.`;
     return { file, kind: size < bytes ? "truncated" : "changed", detail };
   }
   const detail = `${file} has changed: its CRC-32 is ${hex(crc)}, and was ${hex(crc32)}.`;

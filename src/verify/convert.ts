@@ -1,17 +1,19 @@
 // `convert` as users see it: the conversion, and on request its verification before it is published.
 
-import { unique } from "../base/collections.js";
 import { coded, refuseIfAny } from "../base/errors.js";
-import { checkOptions, flagOf } from "../base/rules.js";
+import { type Profile, profiled } from "../base/profile.js";
+import { checkOptions } from "../base/rules.js";
 import { type Conversion, runConversion } from "../convert/convert.js";
 import { quantizeOptionProblems } from "../convert/quantize-request.js";
-import { CONVERT_RULES, type ConvertOptions } from "./options.js";
+import { CONVERT_RULES, type ConvertOptions, isPage } from "./options.js";
 import type { Verification } from "./result.js";
 
 export interface ConvertResult extends Conversion {
   /** With `verify`, from the worker that publishes. If it failed, `ok` is false and nothing was published. */
   readonly verification?: Verification | undefined;
   readonly firstDivergence?: Verification["firstDivergence"] | undefined;
+  /** With the option `profile`. */
+  readonly profile?: Profile | undefined;
 }
 
 /** Converts the checkpoint at `source` (a folder, a file or a Hub id) into the new folder `destination`. */
@@ -22,26 +24,20 @@ export function convert(
 ): Promise<ConvertResult> {
   return coded(async () => {
     checkOptions({ SRC: source, DST: destination }, options, CONVERT_RULES);
-    const idle = (["report", "maxKl"] as const).filter(
-      (key) => !options.verify && options[key] !== undefined,
-    );
     refuseIfAny("bad-option", "The options do not go together:", [
-      ...idle.map((key) => `${flagOf(key)} needs --verify.`),
+      ...(options.maxKl !== undefined && !options.verify ? ["--max-kl needs --verify."] : []),
+      ...(options.report !== undefined && !isPage(options.report) && !options.verify
+        ? ["--report needs --verify, unless it is an .html page of the layout."]
+        : []),
       ...(options.device && !options.verify && !options.calibrate
         ? ["--device needs --verify or --calibrate."]
         : []),
       ...quantizeOptionProblems(options),
     ]);
-    if (options.verify && !options.dryRun) {
+    return profiled(options.profile, async () => {
       // A plain conversion does not pay for loading the runtime.
-      return (await import("./convert-verified.js")).convertVerified(source, destination, options);
-    }
-    const result = await runConversion(source, destination, options);
-    return options.verify
-      ? {
-          ...result,
-          notices: unique([...result.notices, "--dry-run writes nothing, so nothing was verified."]),
-        }
-      : result;
+      if (!options.verify && options.report === undefined) return runConversion(source, destination, options);
+      return (await import("./convert-checked.js")).convertChecked(source, destination, options);
+    });
   });
 }

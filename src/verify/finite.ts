@@ -1,5 +1,7 @@
 // Looks for NaN and infinity in every weight of one model, and in the scales of quantized ones.
+
 import type { Matrix, Session } from "../addon/session.js";
+import { withCommas } from "../base/digits.js";
 import { present, ShardsmithError } from "../base/errors.js";
 import type { Supervision } from "../base/progress.js";
 import { plural } from "../base/text.js";
@@ -56,7 +58,7 @@ async function describeFault(
   const [row, col] = [Math.floor(first / matrix.cols), first % matrix.cols];
   const holder = present(sources.find((extent) => contains(extent, row, col)));
   return (
-    `${tensor.name} (${where(holder)}) is not finite in ${apart.toLocaleString("en-US")} of ` +
+    `${tensor.name} (${where(holder)}) is not finite in ${withCommas(apart)} of ` +
     `${plural(matrix.rows * matrix.cols, "value")}: ${positionIn(tensor, row, col)} is ${firstA}.`
   );
 }

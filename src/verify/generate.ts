@@ -2,6 +2,7 @@
 import type { Session } from "../addon/session.js";
 import { unique } from "../base/collections.js";
 import { coded, present, refuseIfAny } from "../base/errors.js";
+import { type Profile, profiled } from "../base/profile.js";
 import { checkOptions } from "../base/rules.js";
 import { openSource } from "../convert/source.js";
 import { readLines } from "../io/documents.js";
@@ -16,6 +17,8 @@ export interface Generation extends Written {
   readonly outputs: readonly Written[];
   readonly device: Session["device"];
   readonly notices: readonly string[];
+  /** With the option `profile`. */
+  readonly profile?: Profile | undefined;
 }
 
 /** Continues or translates texts with the checkpoint at `source`, run as it is stored. */
@@ -23,15 +26,19 @@ export function generate(source: string, options: GenerateOptions): Promise<Gene
   return coded(async () => {
     checkOptions({ SRC: source }, options, GENERATE_RULES);
     refuseIfAny("bad-option", "The options do not go together:", conflicts(options ?? {}));
-    const { prompt = "", data } = options;
-    const notices: string[] = [];
-    const inputs =
-      data === undefined ? [{ content: prompt, origin: "--prompt" }] : await readLines(data, "--data");
-    const { checkpoint } = await openSource(source, options, notices);
-    const plan = await prepareWriting(checkpoint.assets, checkpoint.model.spec, inputs, options, notices);
-    const { outputs, device } = await writeTexts(checkpoint, plan, options, notices);
-    return { ok: true, ...present(outputs[0]), outputs, device, notices: unique(notices) };
+    return profiled(options.profile, () => write(source, options));
   });
+}
+
+async function write(source: string, options: GenerateOptions): Promise<Generation> {
+  const { prompt = "", data } = options;
+  const notices: string[] = [];
+  const inputs =
+    data === undefined ? [{ content: prompt, origin: "--prompt" }] : await readLines(data, "--data");
+  const { checkpoint } = await openSource(source, options, notices);
+  const plan = await prepareWriting(checkpoint.assets, checkpoint.model.spec, inputs, options, notices);
+  const { outputs, device } = await writeTexts(checkpoint, plan, options, notices);
+  return { ok: true, ...present(outputs[0]), outputs, device, notices: unique(notices) };
 }
 
 function conflicts(options: GenerateOptions): string[] {

@@ -26,6 +26,8 @@ interface RunOptions extends SourceOptions {
   /** Default: `auto`, which takes a GPU if one passes the self-test. */
   readonly device?: Device | undefined;
   readonly threads?: number | undefined;
+  /** Adds `profile` to the result. */
+  readonly profile?: boolean | undefined;
 }
 
 /** How texts are written. For an encoder-decoder, the defaults are those of its generation config. */
@@ -74,7 +76,7 @@ export interface VerifyOptions extends SearchOptions {
   readonly ep?: number | undefined;
   /** `first` accepts copies of a tensor that differ. */
   readonly replicas?: "check" | "first" | undefined;
-  /** A file to write: JUnit (`.xml`) or Markdown (`.md`). */
+  /** A file to write: a page (`.html`), JUnit (`.xml`) or Markdown (`.md`). */
   readonly report?: string | undefined;
 }
 
@@ -96,12 +98,15 @@ export interface GenerateOptions extends SearchOptions {
   readonly onText?: ((text: string, isContinuation: boolean) => void) | undefined;
 }
 
+export const isPage = (report: string): boolean => /\.html?$/i.test(report);
+
 const MOST_TOKENS = 1 << 20;
 
 const RUN_RULES: Rules<RunOptions> = {
   ...SOURCE_RULES,
   device: oneOf(...DEVICES),
   threads: TENSOR_RULES.threads,
+  profile: FLAG,
 };
 
 const SEARCH_RULES: Rules<Omit<SearchOptions, keyof RunOptions>> = {
@@ -136,8 +141,8 @@ export const VERIFY_RULES: Rules<VerifyOptions> = {
   ep: PARALLEL_SIZE,
   replicas: TENSOR_RULES.replicas,
   report: rule(
-    "a file name that ends in .xml (JUnit) or .md (Markdown)",
-    (value) => typeof value === "string" && /\.(xml|md|markdown)$/i.test(value),
+    "a file name that ends in .html, .xml (JUnit) or .md (Markdown)",
+    (value) => typeof value === "string" && /\.(html?|xml|md|markdown)$/i.test(value),
   ),
 };
 

@@ -2,7 +2,7 @@
 import type { Later, Session, Tally } from "../addon/session.js";
 import type { FloatType } from "../base/dtype.js";
 import { present } from "../base/errors.js";
-import { mainDtype } from "../convert/source.js";
+import { mainDtype } from "../convert/summary.js";
 import { type Checkpoint, roundsInputs } from "../formats/format.js";
 import { band, crop } from "../layout/matrix.js";
 import { type Adapter, headOf } from "../runtime/adapter.js";

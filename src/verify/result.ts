@@ -1,5 +1,6 @@
 // What `verify` finds. It is the JSON document too, where a figure that is not finite becomes null.
-import type { CheckpointSummary } from "../convert/source.js";
+import type { Profile } from "../base/profile.js";
+import type { CheckpointSummary } from "../convert/summary.js";
 import type { Stack } from "../model/stacks.js";
 
 /** A check that did not run is null. */
@@ -22,6 +23,8 @@ export interface Verification {
   readonly experts: ExpertLoad | null;
   readonly firstDivergence: Divergence | null;
   readonly notices: readonly string[];
+  /** With the option `profile`. */
+  readonly profile?: Profile | undefined;
 }
 
 /** Of a checkpoint alone. If it no longer opens, only its path is known. */

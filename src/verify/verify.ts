@@ -1,10 +1,11 @@
 import type { Session } from "../addon/session.js";
 import { unique } from "../base/collections.js";
 import { coded, refuseIfAny, ShardsmithError } from "../base/errors.js";
+import { profiled } from "../base/profile.js";
 import { checkOptions, flagOf } from "../base/rules.js";
 import { plural } from "../base/text.js";
 import { computeThreadsOf } from "../convert/options.js";
-import { summarize } from "../convert/source.js";
+import { summarize } from "../convert/summary.js";
 import { roundsInputs } from "../formats/format.js";
 import { formatNamed } from "../formats/index.js";
 import type { Adapter } from "../runtime/adapter.js";
@@ -22,7 +23,7 @@ import { pairTensors } from "./pairs.js";
 import { byStack } from "./places.js";
 import { checkReference } from "./reference.js";
 import { readReference } from "./reference-file.js";
-import { reporting } from "./report.js";
+import { reporting } from "./report/write.js";
 import type { LoneVerification, Verification } from "./result.js";
 import { openSides, type Side } from "./sides.js";
 import { checkWeights } from "./weight-check.js";
@@ -45,14 +46,20 @@ export function verify(a: string, b?: string, options: VerifyOptions = {}): Prom
     const notices: string[] = [];
     const isAlone = b === undefined && options.reference === undefined;
     const device = options.device ?? (options.run === false || isAlone ? "cpu" : "auto");
-    return reporting(options.report, async () => {
-      refuseIfAny("bad-option", "The options do not go together:", conflicts(b !== undefined, options));
-      return withSession(device, { threads: computeThreadsOf(options) }, notices, async (session) =>
-        isAlone
-          ? verifyAlone(session, a, options, notices)
-          : compareSides(session, await openSides(a, b, options, notices), options, notices),
-      );
-    });
+    return profiled(options.profile, () =>
+      reporting(
+        options.report,
+        async () => {
+          refuseIfAny("bad-option", "The options do not go together:", conflicts(b !== undefined, options));
+          return withSession(device, { threads: computeThreadsOf(options) }, notices, async (session) =>
+            isAlone
+              ? verifyAlone(session, a, options, notices)
+              : compareSides(session, await openSides(a, b, options, notices), options, notices),
+          );
+        },
+        (verification) => ({ verification }),
+      ),
+    );
   });
 }
 

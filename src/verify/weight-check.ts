@@ -1,7 +1,7 @@
 // Runs the comparisons of weights, and looks for the causes of the first differences.
 
 import type { Session } from "../addon/session.js";
-import { mainDtype } from "../convert/source.js";
+import { mainDtype } from "../convert/summary.js";
 import type { Checkpoint } from "../formats/format.js";
 import { type Comparer, comparer } from "./bounds.js";
 import { diagnose } from "./causes.js";

@@ -1,6 +1,7 @@
 // The second check: every logical tensor, whether or not a token reaches it, and every copy of one.
 
 import type { Comparison, Later, Matrix, Session } from "../addon/session.js";
+import { withCommas } from "../base/digits.js";
 import { present } from "../base/errors.js";
 import { plural } from "../base/text.js";
 import { type Checkpoint, matrixOf } from "../formats/format.js";
@@ -66,7 +67,7 @@ export function comparePair(compare: Comparer, pair: Pair, b: Checkpoint): Later
     );
     const finite = Number.isFinite(largestError) && !Number.isNaN(squaredError);
     const detail =
-      `${tensor} (${where(holder)}) differs in ${apart.toLocaleString("en-US")} of ${plural(rows * cols, "value")}` +
+      `${tensor} (${where(holder)}) differs in ${withCommas(apart)} of ${plural(rows * cols, "value")}` +
       `${finite ? `, by up to ${formatFigure(largestError)}` : ", and holds NaN or infinity"}: ${firstApart(right.tensor, row, col, comparison, "A", "B")}.`;
     return {
       pair,

@@ -11,6 +11,7 @@ import yaml
 from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.core_model_loading import revert_weight_conversion
 
+from recipes.translators import TRANSLATORS
 from support import INTEROP, sparse
 from support.cli import shardsmith
 
@@ -53,9 +54,10 @@ def count(shapes):
     return sum(math.prod(shape) for shape in shapes)
 
 
-def test_every_family_has_one():
+def test_every_decoder_family_has_one():
     covered = {model.get("saved_as", model["config"]["model_type"]) for model in RELEASED.values()}
-    assert covered == {family["name"] for family in shardsmith("families")["families"]}
+    translators = {family for family, _ in TRANSLATORS.values()}
+    assert covered | translators == {family["name"] for family in shardsmith("families")["families"]}
 
 
 @pytest.mark.parametrize("name", RELEASED)

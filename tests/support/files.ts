@@ -41,6 +41,12 @@ export function contentOf(folder: string) {
   return content;
 }
 
+/** Those of an output's hf/, without the file that has the folder's version. */
+export function assetsOf(folder: string) {
+  const { "shardsmith_format.json": _, ...assets } = digest(join(folder, "hf"));
+  return assets;
+}
+
 export const readJson = (...path: string[]) => JSON.parse(readFileSync(join(...path), "utf8"));
 
 /** Changes keys of a JSON file. Undefined removes one. */

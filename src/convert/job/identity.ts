@@ -35,7 +35,7 @@ export function inputsOf({ checkpoint }: Source, { mapping, calibrate }: WriteOp
 export function decidingOptions({ layout }: Plan, options: WriteOptions): Config {
   const { to, layerImpl, experts, parallelEmbedding, dtype, quantize, groupSize, exclude, calibrateTokens } =
     options;
-  const { iteration, family, set, drop, replicas, mapping, assets, lora, calibrate } = options;
+  const { iteration, family, set, drop, replicas, mapping, assets, lora, calibrate, copyFiles } = options;
   const paths = Object.entries({ mapping, assets, lora, calibrate }).map(([key, path]) => [
     key,
     path && true,
@@ -43,6 +43,7 @@ export function decidingOptions({ layout }: Plan, options: WriteOptions): Config
   const values = {
     ...{ to, ...layout, layerImpl, experts, parallelEmbedding, maxShardSize: maxShardSizeOf(options) },
     ...{ dtype, quantize, groupSize, exclude, calibrateTokens, iteration, family, set, drop, replicas },
+    copyFiles,
     ...Object.fromEntries(paths),
   };
   const defaults: Record<string, unknown> = { layerImpl: "te", parallelEmbedding: false, replicas: "check" };

@@ -4,6 +4,7 @@
 import { type FileHandle, mkdir, stat } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { mapConcurrently, unique } from "../../base/collections.js";
+import { waitingFor } from "../../base/profile.js";
 import type { Patch } from "../../containers/output.js";
 import type { FileRef, LocalFile } from "../../io/files.js";
 import { orAbsent } from "../../io/folder.js";
@@ -78,7 +79,7 @@ export class Journal implements Sink {
       if (step.files.length > 0) this.resumedBytes += step.bytes;
       return this.results.get(step.key) as T;
     }
-    await this.flushing;
+    await waitingFor("flushing", this.flushing);
     if (this.unflushed) this.flushing = this.commit(...this.unflushed);
     this.flushing.catch(() => undefined); // It is thrown where it is awaited.
     this.unflushed = undefined;
@@ -97,16 +98,16 @@ export class Journal implements Sink {
   }
 
   async finish(file: FileRef, patches: readonly Patch[]): Promise<void> {
-    await this.flushing;
+    await waitingFor("flushing", this.flushing);
     await withFile(this.locate(file), "r+", async (handle) => {
       await mapConcurrently(patches, ({ offset, bytes }) => writeAt(handle, offset, bytes));
-      await handle.sync();
+      await waitingFor("flushing", handle.sync());
     });
   }
 
   /** Once every file is finished. */
   async flushFolders(): Promise<void> {
-    await mapConcurrently(this.folders(), flushFolder);
+    await waitingFor("flushing", mapConcurrently(this.folders(), flushFolder));
   }
 
   /** Waits for the flush that is under way. */

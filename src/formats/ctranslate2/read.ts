@@ -12,6 +12,7 @@ import { wholeModelSite } from "../../mapping/slots.js";
 import { LogicalModel } from "../../model/roles.js";
 import type { ModelSpec } from "../../model/spec.js";
 import { foldPacked } from "../../quant/fold.js";
+import { readAssetFolder } from "../asset-folder.js";
 import { ASSET_FOLDER, type Assets, CONFIG_FILE, isAsset, mergeAssets, readAssets } from "../assets.js";
 import { chooseFamily, readDeclared, reportConflicts, withConfigs } from "../declared.js";
 import type { Checkpoint, ReadRequest } from "../format.js";
@@ -141,5 +142,5 @@ function isRepeat(name: string, variables: Variables, spec: ModelSpec): boolean 
 /** Ours lie in `hf/`. CTranslate2's converter copies a tokenizer beside the model. */
 async function gatherAssets({ location: { folder }, assets: given }: ReadRequest): Promise<Assets> {
   const beside = await readAssets(folder, "", (name) => name !== CONFIG_FILE && !VOCABULARY_FILE.test(name));
-  return mergeAssets(mergeAssets(beside, await readAssets(folder, ASSET_FOLDER)), given);
+  return mergeAssets(mergeAssets(beside, await readAssetFolder(folder)), given);
 }

@@ -1,4 +1,5 @@
 // A folder that CTranslate2's Translator or Generator loads, with the Hugging Face files in hf/.
+
 import { refuseIfAny } from "../../base/errors.js";
 import { formatJson } from "../../base/json.js";
 import { layOutModelBin } from "../../containers/model-bin.js";
@@ -10,7 +11,8 @@ import { builtInMapping } from "../../mapping/load.js";
 import { slotsToWrite, wholeModelSite } from "../../mapping/slots.js";
 import type { ModelSpec } from "../../model/spec.js";
 import { hasEncoder, layersOf, stacksOf } from "../../model/stacks.js";
-import { ASSET_FOLDER, assetFiles, CONFIG_FILE } from "../assets.js";
+import { layOutAssetFolder } from "../asset-folder.js";
+import { ASSET_FOLDER, CONFIG_FILE } from "../assets.js";
 import type { Output, WriteRequest } from "../format.js";
 import { parallelFlags } from "../hf-config.js";
 import { chooseConvention, packSlots } from "../packer.js";
@@ -65,7 +67,7 @@ export async function layOutCTranslate2(request: WriteRequest): Promise<Output> 
       wholeFile(CONFIG_FILE, formatJson(settings)),
       ...(unused.tensors.length > 0 ? [unused.file] : []),
       ...vocabularyFiles(vocabulary, spec),
-      ...(await assetFiles(source.assets, ASSET_FOLDER, notices)),
+      ...(await layOutAssetFolder(source.assets, notices)),
     ],
     ...packing.bind([...tensors, ...unused.tensors]),
     advice: [

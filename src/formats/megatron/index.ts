@@ -1,18 +1,17 @@
 import type { Format } from "../format.js";
 import { chooseConvention } from "../packer.js";
 import { isMegatron } from "./directory.js";
-import { openMegatron } from "./read.js";
-import { layOutMegatron } from "./write.js";
 
 export const megatron: Format = {
   names: ["megatron", "megatron-torch"],
   hasIterations: true,
+  loadedAs: { megatron: "megatron-torch" },
   normForms: "either",
   defaultEtp: ({ tp }, spec) => (spec.mlp_bias ? 1 : tp), // Megatron splits no expert that has biases.
   detect: isMegatron,
-  open: openMegatron,
-  layOut: (name, request) => {
+  open: async (request) => (await import("./read.js")).openMegatron(request),
+  layOut: async (name, request) => {
     chooseConvention(name, {}, request); // It holds none, so this refuses any.
-    return layOutMegatron(request, name === "megatron");
+    return (await import("./write.js")).layOutMegatron(request, name === "megatron");
   },
 };

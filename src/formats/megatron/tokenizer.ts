@@ -1,7 +1,9 @@
 // Finds a Megatron run's tokenizer among the checkpoint's files, and reads what its args say about it.
+
 import { posix } from "node:path";
 import { mapConcurrently, unique } from "../../base/collections.js";
 import { type Config, isCount, type Value } from "../../base/values.js";
+import { readAssetFolder } from "../asset-folder.js";
 import {
   ASSET_FOLDER,
   type Assets,
@@ -49,7 +51,7 @@ export async function findAssets(
     await nemoAssets(folder),
     await readAssets(folder, posix.join(directory, TOKENIZER_FOLDER)),
   );
-  const own = mergeAssets(await readAssets(folder, ASSET_FOLDER), saved);
+  const own = mergeAssets(await readAssetFolder(folder), saved);
   const isSettled = hasTokenizer(own) || (given !== undefined && hasTokenizer(given));
   const found = isSettled ? undefined : await looseTokenizer(place, args);
   const assets = mergeAssets(mergeAssets(own, found), given);

@@ -1,4 +1,5 @@
 // A `release` checkpoint, which Megatron loads without optimizer state and without extra flags.
+
 import { roundUp } from "../../base/collections.js";
 import { refuseIfAny } from "../../base/errors.js";
 import { type Config, Float, type Value } from "../../base/values.js";
@@ -9,7 +10,7 @@ import { messagesFor, obstacles, writeConfig } from "../../mapping/config.js";
 import { variablesOf } from "../../mapping/expression.js";
 import { builtInMapping } from "../../mapping/load.js";
 import type { ConfigRules, Mapping } from "../../mapping/mapping.js";
-import { ASSET_FOLDER, assetFiles } from "../assets.js";
+import { layOutAssetFolder } from "../asset-folder.js";
 import type { Output, WriteRequest } from "../format.js";
 import { RUN_CONFIG } from "./args.js";
 import { deviationsOf } from "./deviations.js";
@@ -56,7 +57,7 @@ export async function layOutMegatron(request: WriteRequest, dist: boolean): Prom
     files: [
       ...files,
       ...(runConfig ? [wholeFile(`${RELEASE}/${RUN_CONFIG}`, runConfig)] : []),
-      ...(await assetFiles(source.assets, ASSET_FOLDER, notices)),
+      ...(await layOutAssetFolder(source.assets, notices)),
       wholeFile(FLAGS_FILE, formatFlags(argsMapping.flags, args)),
       wholeFile(TRACKER_FILE, RELEASE),
     ],

@@ -1,7 +1,5 @@
 import type { Format } from "../format.js";
 import { hasRankFiles } from "./files.js";
-import { openTensorRtLlm } from "./read.js";
-import { layOutTensorRtLlm } from "./write.js";
 
 export const tensorRtLlm: Format = {
   names: ["trtllm"],
@@ -11,6 +9,6 @@ export const tensorRtLlm: Format = {
   takesParallelEmbedding: true,
   normForms: "plain",
   detect: hasRankFiles,
-  open: openTensorRtLlm,
-  layOut: (_name, request) => layOutTensorRtLlm(request),
+  open: async (request) => (await import("./read.js")).openTensorRtLlm(request),
+  layOut: async (_name, request) => (await import("./write.js")).layOutTensorRtLlm(request),
 };

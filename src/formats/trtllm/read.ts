@@ -6,6 +6,7 @@ import { originOf, requireSpec } from "../../mapping/config.js";
 import { LogicalModel, type LogicalTensor } from "../../model/roles.js";
 import type { ModelSpec } from "../../model/spec.js";
 import { holdNumbers } from "../../quant/numbers.js";
+import { readAssetFolder } from "../asset-folder.js";
 import { ASSET_FOLDER, type Assets, CONFIG_FILE, isAsset, mergeAssets, readAssets } from "../assets.js";
 import { chooseFamily, type Declared, readDeclared, reportConflicts } from "../declared.js";
 import type { Checkpoint, ReadRequest, Weight } from "../format.js";
@@ -102,7 +103,7 @@ export async function openTensorRtLlm(request: ReadRequest): Promise<Checkpoint>
 /** Ours lie in `hf/`. People also copy a tokenizer beside the rank files. */
 async function gatherAssets({ location: { folder }, assets: given }: ReadRequest): Promise<Assets> {
   const beside = new Map([...(await readAssets(folder))].filter(([name]) => name !== CONFIG_FILE));
-  return mergeAssets(mergeAssets(beside, await readAssets(folder, ASSET_FOLDER)), given);
+  return mergeAssets(mergeAssets(beside, await readAssetFolder(folder)), given);
 }
 
 function holdsHead(tensors: readonly StoredTensor[]): boolean {

@@ -16,7 +16,8 @@ import { slotsToWrite } from "../../mapping/slots.js";
 import type { ModelSpec } from "../../model/spec.js";
 import type { Convention } from "../../quant/convention.js";
 import type { PackedSlot } from "../../quant/pack.js";
-import { ASSET_FOLDER, assetFiles, CONFIG_FILE } from "../assets.js";
+import { layOutAssetFolder } from "../asset-folder.js";
+import { CONFIG_FILE } from "../assets.js";
 import type { CacheScale, Output, PlannedTensor, WriteRequest } from "../format.js";
 import { layOutKeptNorms } from "../kept-norms.js";
 import { packSlots } from "../packer.js";
@@ -89,7 +90,7 @@ export async function layOutTensorRtLlm(request: WriteRequest): Promise<Output> 
         CONFIG_FILE,
         formatJson(mapping.constants.omits_moe ? { ...config, moe: undefined } : config),
       ),
-      ...(await assetFiles(source.assets, ASSET_FOLDER, notices)),
+      ...(await layOutAssetFolder(source.assets, notices)),
       ...kept.files,
     ],
     keptNorms: kept.extents,

@@ -1,7 +1,9 @@
-#!/usr/bin/env node
+// The command as a process of its own.
 import { runAsProcess } from "./program.js";
 
 // A reader that has seen enough, such as `head`, is no failure.
 process.stdout.on("error", () => undefined);
 process.stderr.on("error", () => undefined);
-process.exitCode = await runAsProcess(process.argv.slice(2));
+void runAsProcess(process.argv.slice(2)).then((status) => {
+  process.exitCode = status;
+});
