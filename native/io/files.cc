@@ -18,6 +18,22 @@ constexpr size_t kMaxOpenFiles = 384;
   throw Failure{kind, file, error_number};
 }
 
+// Both keep a disk at work while the threads compute. They are advice, so a failure changes nothing.
+#ifdef __linux__
+void widen_read_ahead(int descriptor) { posix_fadvise(descriptor, 0, 0, POSIX_FADV_SEQUENTIAL); }
+
+// Short writes are strided, and their pages will be written to again.
+void start_writeback(int descriptor, uint64_t offset, size_t size) {
+  constexpr uint64_t kStretch = 16 << 20, kLongWrite = 64 << 10;
+  const uint64_t stretch = offset / kStretch;
+  if (size >= kLongWrite && (offset + size) / kStretch > stretch)
+    sync_file_range(descriptor, stretch * kStretch, kStretch, SYNC_FILE_RANGE_WRITE);
+}
+#else
+void widen_read_ahead(int) {}
+void start_writeback(int, uint64_t, size_t) {}
+#endif
+
 }  // namespace
 
 FileTable::~FileTable() {
@@ -41,6 +57,7 @@ int FileTable::acquire(size_t file) {
       state.descriptor = open_file();
     }
     if (state.descriptor < 0) fail(Failure::Kind::System, file, errno);
+    widen_read_ahead(state.descriptor);
     ++open_count_;
   }
   ++state.users;
@@ -108,6 +125,7 @@ void FileTable::Lease::write(uint64_t offset, const uint8_t* from, size_t size) 
     if (count < 0 && errno != EINTR) fail(Failure::Kind::System, file_, errno);
     if (count > 0) done += count;
   }
+  start_writeback(descriptor_, offset, size);
 }
 
 void FileTable::Lease::compare(uint64_t offset, const uint8_t* expected, size_t size) const {
