@@ -75,9 +75,11 @@ if(CMAKE_JS_VERSION)
   add_addon(shardsmith_shim cuda_shim_device EXCLUDE_FROM_ALL) # For tests: its "GPU" is the CPU shim.
 endif()
 
-# They need no Node, so they can be cross-compiled and run under an emulator.
-foreach(name kernel_test encode_test transfer_test)
-  add_executable(${name} EXCLUDE_FROM_ALL tests/${name}.cc)
-  target_link_libraries(${name} PRIVATE core)
-  set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR})
-endforeach()
+if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/tests) # The package leaves them out.
+  # They need no Node, so they can be cross-compiled and run under an emulator.
+  foreach(name kernel_test encode_test transfer_test)
+    add_executable(${name} EXCLUDE_FROM_ALL tests/${name}.cc)
+    target_link_libraries(${name} PRIVATE core)
+    set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR})
+  endforeach()
+endif()

@@ -1,7 +1,6 @@
 // What follows the compiler in a build. None of this folder is in the package.
 import { readFile, writeFile } from "node:fs/promises";
 import { createRequire } from "node:module";
-import { packagePath } from "../base/package.js";
 import { BUNDLE } from "../containers/onnx/proto.js";
 import { PRECOMPILED, readBuiltIns } from "../mapping/load.js";
 import { parseMapping } from "../mapping/parse.js";
