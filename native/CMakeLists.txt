@@ -40,6 +40,9 @@ target_link_libraries(core PUBLIC Threads::Threads)
 set_source_files_properties(addon/module.cc addon/session.cc addon/transfer.cc runtime/self_test.cc
   runtime/session.cc runtime/session_experts.cc runtime/session_measures.cc PROPERTIES COMPILE_OPTIONS -O1)
 
+# No trap is ever enabled, and without this the compiler makes no vector code of comparisons.
+set_source_files_properties(quant/encode_recipes.cc PROPERTIES COMPILE_OPTIONS -fno-trapping-math)
+
 # The vector kernels are one source, compiled once for each instruction set and chosen at run time.
 function(add_instruction_set name)
   add_library(${name} OBJECT cpu/vector.cc cpu/vector_compute.cc cpu/vector_measures.cc)

@@ -55,10 +55,15 @@ inline void transpose_square(const uint8_t* from, size_t from_pitch, uint8_t* to
 template <size_t Size>
 void transpose_sized(const uint8_t* from, size_t from_pitch, uint8_t* to, size_t to_pitch, size_t rows,
                      size_t cols) {
-  constexpr size_t N = 16 / Size, kBand = 64 / Size;
+  constexpr size_t N = 16 / Size, kBand = 64 / Size, kAhead = 32;
   const size_t whole_rows = rows / N * N, whole_cols = cols / N * N;
   for (size_t band = 0; band < whole_rows; band += kBand) {
     for (size_t c = 0; c < whole_cols; c += N) {
+      // One side is a narrow strip of a large tile, a line to a page, where the processor foresees nothing.
+      for (size_t i = 0; i < N && c + kAhead + i < cols; ++i)
+        __builtin_prefetch(to + (c + kAhead + i) * to_pitch + band * Size, 1);
+      for (size_t r = band + kBand; c % kBand == 0 && r < band + 2 * kBand && r < rows; ++r)
+        __builtin_prefetch(from + r * from_pitch + c * Size);
       for (size_t r = band; r < band + kBand && r < whole_rows; r += N) {
         transpose_square<Size>(from + r * from_pitch + c * Size, from_pitch, to + c * to_pitch + r * Size,
                                to_pitch);

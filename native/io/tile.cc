@@ -58,9 +58,18 @@ TileMover::TileMover(const Job& job, const Kernels& kernels, FileTable& files,
   second_ = tile_ + room.tiles / 2;
   staging_ = tile_ + room.tiles;
 #ifdef MADV_HUGEPAGE
-  madvise(tile_, room.tiles,
-          MADV_HUGEPAGE);  // A transposition touches a page for each row. It is only a hint.
+  // A transposition touches a page for each row. It is only a hint.
+  madvise(tile_, room.tiles, MADV_HUGEPAGE);
 #endif
+}
+
+// The allocator would keep these pages for each thread that ever ran a job.
+TileMover::~TileMover() {
+  constexpr uintptr_t kLargestPage = 64 << 10;  // Whole ones only, or a neighbour's bytes would go too.
+  const uintptr_t begin =
+      (reinterpret_cast<uintptr_t>(tile_) + kLargestPage - 1) / kLargestPage * kLargestPage;
+  const uintptr_t end = reinterpret_cast<uintptr_t>(staging_) / kLargestPage * kLargestPage;
+  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_DONTNEED);
 }
 
 float TileMover::move(size_t task_index, const Box& tile) {

@@ -28,6 +28,7 @@ class TileMover {
   // The copies of a tile, in the wider of its types, must fit `room.tiles`.
   TileMover(const Job& job, const Kernels& kernels, FileTable& files, std::atomic<uint32_t>* raw_crcs,
             Room room);
+  ~TileMover();
 
   // Returns the largest difference between the tile and its replicas. Throws Failure.
   float move(size_t task_index, const Box& tile);

@@ -1,6 +1,7 @@
 #include "quant/encode.h"
 
 #include "io/scratch.h"
+#include "quant/encode_minifloat.h"
 #include "quant/encode_recipes.h"
 
 namespace shardsmith {
@@ -73,6 +74,11 @@ class Band {
     kernels_.encoders.raise_peaks(reinterpret_cast<uint8_t*>(peaks), DType::F32, blocks_across_,
                                   blocks_across_, &peak);
     if (peak >= overflow_bits(encoding_.precision)) refuse(rows);
+    if (encoding_.precision != source_.type) {
+      // Rounding keeps order, so these are the amaxes of the rounded values.
+      for (size_t i = 0; i < blocks_across_; ++i)
+        peaks[i] = bits_of(rounded_to(encoding_.precision, from_bits(peaks[i])));
+    }
     find_scales(encoding_, peaks, blocks_across_,
                 {factors_, steps_, scales_.at(rows.row / encoding_.block_rows, 0)});
   }

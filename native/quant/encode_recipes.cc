@@ -70,19 +70,26 @@ BlockScale ctranslate2_int8(const Encoding&, float amax) {
 }
 
 template <BlockScale (*Find)(const Encoding&, float)>
-void find_each(const Encoding encoding, const uint32_t* peaks, size_t count, BlockScales to) {
-  for (size_t i = 0; i < count; ++i) {
-    // Rounding keeps order, so this is the amax of the rounded values.
-    const BlockScale scale = Find(encoding, rounded_to(encoding.precision, from_bits(peaks[i])));
-    to.factors[i] = scale.factor;
-    to.steps[i] = scale.step;
-    if (encoding.scale_size() == 1) {
-      to.stored[i] = static_cast<uint8_t>(scale.byte);
-    } else {
-      store_element(to.stored, i, static_cast<DType>(encoding.scale_type),
-                    encoding.recipe == Recipe::CTranslate2 ? scale.factor : scale.step);
+__attribute__((flatten)) void find_each(const Encoding encoding, const uint32_t* peaks, size_t count,
+                                        BlockScales to) {
+  // Apart from the stores of other sizes, the compiler makes vector code of this.
+  const auto find_all = [&](const uint32_t* __restrict amaxes, float* __restrict factors,
+                            float* __restrict steps, auto keep) {
+    for (size_t i = 0; i < count; ++i) {
+      const BlockScale scale = Find(encoding, from_bits(amaxes[i]));
+      factors[i] = scale.factor;
+      steps[i] = scale.step;
+      keep(i, scale);
     }
+  };
+  if (encoding.scale_size() == 1) {
+    return find_all(peaks, to.factors, to.steps,
+                    [to](size_t i, BlockScale scale) { to.stored[i] = static_cast<uint8_t>(scale.byte); });
   }
+  find_all(peaks, to.factors, to.steps, [&](size_t i, BlockScale scale) {
+    store_element(to.stored, i, static_cast<DType>(encoding.scale_type),
+                  encoding.recipe == Recipe::CTranslate2 ? scale.factor : scale.step);
+  });
 }
 
 Grid grid_of(const Encoding& encoding) {

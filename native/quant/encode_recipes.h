@@ -14,7 +14,7 @@ struct BlockScales {
   uint8_t* stored;
 };
 
-// `peaks` are the bits of amaxes that are finite in the encoding's precision.
+// `peaks` are the bits of amaxes that are finite, and rounded to the encoding's precision.
 void find_scales(const Encoding& encoding, const uint32_t* peaks, size_t count, BlockScales to);
 
 }  // namespace shardsmith

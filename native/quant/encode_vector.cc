@@ -8,6 +8,7 @@ namespace {
 
 using Grid = CodeRule::Grid;
 using LaneBytes = uint8_t __attribute__((vector_size(kLanes)));
+using Four = int32_t __attribute__((vector_size(16)));
 
 template <class Vector>
 Vector greater(Vector a, Vector b) {
@@ -15,14 +16,16 @@ Vector greater(Vector a, Vector b) {
 }
 
 // A NaN in `a` is passed over.
-Floats lesser(Floats a, Floats b) { return a < b ? a : b; }
+template <class Vector>
+Vector lesser(Vector a, Vector b) {
+  return a < b ? a : b;
+}
 
-uint32_t greatest_of(Ints x) {
-  using Four = int32_t __attribute__((vector_size(16)));
+// The greatest of every fourth lane.
+Four greater_quarter(Ints x) {
   Four peak{x[0], x[1], x[2], x[3]};
   for (size_t i = 4; i < kLanes; i += 4) peak = greater(peak, Four{x[i], x[i + 1], x[i + 2], x[i + 3]});
-  peak = greater(peak, Four{peak[2], peak[3], peak[0], peak[1]});
-  return greater(peak, Four{peak[1], peak[0], peak[3], peak[2]})[0];
+  return peak;
 }
 
 LaneBytes low_bytes(Ints x) {
@@ -38,14 +41,40 @@ LaneBytes low_bytes(Ints x) {
 #endif
 }
 
+// The greatest of each of four vectors' lanes.
+Four greatest_of_each(const Four (&x)[4]) {
+  const auto fold = [](Four a, Four b) {
+    return greater((Four)zip_low<4>((Bytes16)a, (Bytes16)b), (Four)zip_high<4>((Bytes16)a, (Bytes16)b));
+  };
+  return fold(fold(x[0], x[2]), fold(x[1], x[3]));
+}
+
+// Four blocks at a time, since in short ones the step across the lanes is most of the work.
 template <DType Type>
 void raise_typed(const uint8_t* data, size_t count, size_t block, uint32_t* peaks) {
-  for (size_t at = 0; at < count; at += block, ++peaks) {
+  const auto peak_from = [=](size_t at) {
     Ints peak{};
     for_spans(at, fewer(at + block, count),
               [&](Span span) { peak = greater(peak, magnitude_bits(span.widen<Type>(data))); });
-    *peaks = greater(*peaks, greatest_of(peak));
+    return greater_quarter(peak);
+  };
+  size_t at = 0;
+  for (; at + 4 * block <= count; at += 4 * block, peaks += 4) {
+    Four found[4]{};
+    if (block % kLanes == 0) {
+      Ints wide[4]{};
+      for (size_t i = at; i < at + block; i += kLanes) {
+        for (size_t n = 0; n < 4; ++n)
+          wide[n] = greater(wide[n], magnitude_bits(Span{i + n * block, kLanes}.widen<Type>(data)));
+      }
+      for (size_t n = 0; n < 4; ++n) found[n] = greater_quarter(wide[n]);
+    } else {
+      for (size_t n = 0; n < 4; ++n) found[n] = peak_from(at + n * block);
+    }
+    store(peaks, greater(load<Four>(peaks), greatest_of_each(found)));
   }
+  for (; at < count; at += block, ++peaks)
+    *peaks = greater<uint32_t>(*peaks, greatest_of_each({peak_from(at)})[0]);
 }
 
 void raise_peaks(const uint8_t* data, DType type, size_t count, size_t block, uint32_t* peaks) {
@@ -79,7 +108,7 @@ template <Grid Kind>
 Nearest nearest_minifloats(const CodeRule& rule, Floats scaled) {
   constexpr Minifloat kFormat = Kind == Grid::E4M3 ? kE4M3Format : kE2M1Format;
   constexpr int32_t kLeast = kFormat.least_exponent << 23, kDropped = 23 - kFormat.fraction_bits;
-  const Floats clamped = lesser(magnitude(scaled), splat(kFormat.largest));
+  const Floats clamped = (Floats)lesser(magnitude_bits(scaled), (Ints)splat(kFormat.largest));
   const Ints binade = greater((Ints)clamped & int32_t{kInfinityBits}, Ints{} + kLeast);
   const Floats rounder = (Floats)(binade + (kDropped << 23));
   Floats shifted = clamped + rounder;
@@ -92,24 +121,45 @@ Nearest nearest_minifloats(const CodeRule& rule, Floats scaled) {
     negative = ((Ints)scaled < 0) & (scaled <= 0.0f);
   }
   const Ints codes = ((binade - kLeast) >> kDropped) + ((Ints)shifted - (Ints)rounder);
-  const Floats size = shifted - rounder;
-  return {codes | (negative & int32_t{kFormat.sign_bit}), negative ? -size : size};
+  const Words sign = (Words)scaled & ~kMagnitudeMask;
+  return {codes | (negative & int32_t{kFormat.sign_bit}), (Floats)((Words)(shifted - rounder) | sign)};
 }
 
+// Calls visit(span, its block) from `begin` to `end`, in one loop where no vector can lie in two blocks.
+template <class Visit>
+__attribute__((flatten)) void for_spans_in_blocks(size_t begin, size_t end, size_t block_size, Visit visit) {
+  size_t block = begin / block_size, edge = (block + 1) * block_size;
+  for (size_t at = begin, stop; at < end; at = stop) {
+    stop = block_size % kLanes == 0 ? end : fewer(end, (at / block_size + 1) * block_size);
+    for_spans(at, stop, [&](Span span) {
+      if (span.at == edge) ++block, edge += block_size;
+      visit(span, block);
+    });
+  }
+}
+
+// Two loops take turns on a piece of the row, since the processor cannot overlap the rounds of one long loop.
 // The arguments are copies, which the stores to `codes` cannot change.
 template <Grid Kind>
 ErrorSums round_on(const CodeRule rule, const ScaledRow row, uint8_t* codes) {
+  constexpr size_t kPiece = 1024;
+  alignas(64) float piece[kPiece];
   Floats squared_errors{}, squared_sizes{};
-  for (size_t at = 0, block = 0; at < row.count; at += row.block, ++block) {
-    const float factor = row.factors[block], step = row.steps[block];
-    for_spans(at, fewer(at + row.block, row.count), [&](Span span) {
-      const Floats values = span.get(row.values), source = span.get(row.source);
-      const Floats scaled = rounded_to(rule.quotient, rule.multiplies ? values * factor : values / factor);
+  for (size_t begin = 0; begin < row.count; begin += kPiece) {
+    const size_t end = fewer(begin + kPiece, row.count);
+    const auto in_piece = [begin](Span span) { return Span{span.at - begin, span.count}; };
+    for_spans_in_blocks(begin, end, row.block, [&](Span span, size_t block) {
+      const Floats values = span.get(row.values), factor = splat(row.factors[block]);
+      in_piece(span).set(piece,
+                         rounded_to(rule.quotient, rule.multiplies ? values * factor : values / factor));
+    });
+    for_spans_in_blocks(begin, end, row.block, [&](Span span, size_t block) {
+      const Floats scaled = in_piece(span).get(piece), source = span.get(row.source);
       const Nearest nearest =
           Kind == Grid::Integers ? nearest_integers(rule, scaled) : nearest_minifloats<Kind>(rule, scaled);
       const LaneBytes bytes = low_bytes(nearest.codes);
       std::memcpy(codes + span.at, &bytes, span.count);
-      const Floats errors = nearest.values * step - source;
+      const Floats errors = nearest.values * row.steps[block] - source;
       squared_errors += errors * errors;
       squared_sizes += source * source;
     });
