@@ -8,13 +8,16 @@ const COMMANDS = [
   ["inspect", "fixtures/megatron/llama_dist_tp2_pp2"],
 ];
 
+/** Extra certificates can treble Node's own start, which would flatter us. */
+const node = (...args) => timed("env", "-u", "NODE_EXTRA_CA_CERTS", process.execPath, ...args);
+
 /** Returns the targets that were missed. */
 export function benchStart() {
   const results = COMMANDS.map(([name, ...paths]) => ({
     name: [name, ...paths].join(" "),
     ...inTurn(
-      () => timed(process.execPath, "--eval", ""),
-      () => timed(process.execPath, inRepo("dist/cli/main.js"), name, ...paths.map(inRepo)),
+      () => node("--eval", ""),
+      () => node(inRepo("dist/cli/main.js"), name, ...paths.map(inRepo)),
       ROUNDS,
     ),
   }));

@@ -78,6 +78,7 @@ test.each([
     "to: hf\n\nquantise: int8\n",
     /job\.yaml:3: quantise is not an option of this command\. Did you mean quantize\?/,
   ],
+  ["to: hf\nsrc: model\n", /job\.yaml:2: src is not an option.*named on the command line/],
   ["to: hf\ntp: two\n", /job\.yaml:2: tp must be a whole number/],
   ["to: [hf, onnx]\n", /job\.yaml:1: to takes one value/],
   ["verify: maybe\n", /job\.yaml:1: verify must be true or false/],

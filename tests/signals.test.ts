@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { ROOT } from "./support/files.js";
 
-const SIGNALS = join(ROOT, "dist/cli/signals.js");
+const SIGNALS = join(ROOT, "dist/addon/watchdog.js");
 
 test.each(["SIGINT", "SIGTERM"])("%s ends a process whose JavaScript never yields", async (signal) => {
   const program = `

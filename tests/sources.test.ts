@@ -195,6 +195,19 @@ describe("damaged Hugging Face folders", () => {
     expect(await refused("unknown-format", scratch())).toContain("model.safetensors");
     expect(await refused("not-found", join(scratch(), "absent"))).toContain("does not exist");
   });
+
+  test("a folder above a checkpoint, and a model's web page, lead to the right name", async () => {
+    const run = scratch();
+    for (const name of ["checkpoint-500", "snapshots/abc"])
+      cpSync(LLAMA, join(run, name), { recursive: true });
+    mkdirSync(join(run, "logs"));
+    expect(await refused("unknown-format", run)).toContain(
+      `inside it: ${run}/checkpoint-500, ${run}/snapshots/abc.`,
+    );
+    expect(await refused("not-found", "https://huggingface.co/org/name/tree/main")).toContain(
+      "id: org/name.",
+    );
+  });
 });
 
 describe("Megatron folders", () => {

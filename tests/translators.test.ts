@@ -38,7 +38,7 @@ test.each(DENSE)("%s runs as ONNX graphs, in floats and in int8", async (name) =
 
 test.each(["megatron", "trtllm"] as const)("--to %s refuses an encoder", async (to) => {
   expect(await rejected("bad-config", convert(fixture("hf/t5"), fresh(), { to }))).toContain(
-    "encoder_layers",
+    "only hf, onnx and ctranslate2",
   );
 });
 

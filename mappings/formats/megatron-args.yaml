@@ -223,6 +223,7 @@ config:
   inert: ["tiktoken_*", "tokenizer_*", "*"] # Some 800 more, about data, optimizers and logging.
 
   limits:
+    The model is an encoder-decoder, which only hf, onnx and ctranslate2 hold: encoder_layers > 0
     Megatron cannot build a top-1 router that renormalizes its weights: top_k == 1 && renormalize && router_score == 'softmax'
     Megatron gives the router a bias just when the experts have biases: experts > 0 && mlp_bias != router_bias
     Megatron's shared experts have no biases: shared_width > 0 && mlp_bias

@@ -144,6 +144,7 @@ config:
     - use_prompt_tuning
 
   limits:
+    The model is an encoder-decoder, which only hf, onnx and ctranslate2 hold: encoder_layers > 0
     ? >-
       TensorRT-LLM's dynamic RoPE scaling is another formula, with a fixed `alpha`.
       Within the context, --set rope_scaling=null computes the same

@@ -86,14 +86,7 @@ function readEntry(
     throw new Misfit(key, `This release reads job files of version ${FORMAT_VERSION}.`);
   }
   const flag = flags.find((one) => spellingsOf(one).includes(plainKey(name)));
-  if (!flag)
-    throw new Misfit(
-      key,
-      `${name} is not an option of this command.${suggestion(
-        name.replaceAll("_", "-"),
-        flags.map((one) => one.name()),
-      )}`,
-    );
+  if (!flag) throw new Misfit(key, `${name} is not an option of this command.${adviceFor(name, flags)}`);
   const option = flag.attributeName();
   if (option in values) throw new Misfit(key, `${name} is given twice.`);
   if (!isNode(node) || (isScalar(node) && node.value === null)) return;
@@ -104,6 +97,13 @@ function readEntry(
   if (rule && value !== undefined && !rule.accepts(value))
     throw new Misfit(key, `${name} must be ${rule.expected}, not ${String(value) || "empty"}.`);
   values[option] = value;
+}
+
+function adviceFor(name: string, flags: readonly Option[]): string {
+  if (/^(src|source|input|dst|destination|output|a|b)$/i.test(name))
+    return " The checkpoints are named on the command line.";
+  const names = flags.map((flag) => flag.name());
+  return suggestion(name.replaceAll("_", "-"), names);
 }
 
 function spellingsOf(flag: Option): string[] {

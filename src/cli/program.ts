@@ -1,4 +1,6 @@
 // Runs a command line: progress while it works, then its result or its error, and the exit status.
+
+import { type Watch, watchSignals } from "../addon/watchdog.js";
 import { asShardsmithError, ShardsmithError } from "../base/errors.js";
 import { printable, printableJson, printableProse } from "../base/printable.js";
 import { shellWords } from "../base/text.js";
@@ -6,7 +8,6 @@ import type { Outcome } from "./commands.js";
 import { type Invocation, parse } from "./parse.js";
 import { ProgressDisplay } from "./progress.js";
 import { describeProfile } from "./reports.js";
-import { type Watch, watchSignals } from "./signals.js";
 import { ERASE_LINE, errorLine, isTerminal, noticeLine } from "./terminal.js";
 
 const [SUCCESS, DIFFERENT, NOT_DONE] = [0, 1, 2];

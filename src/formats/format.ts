@@ -214,6 +214,8 @@ export interface Output {
 
 export interface Format {
   readonly names: readonly SourceFormat[];
+  /** What `detect` looks for, as a sentence for users. */
+  readonly signs: string;
   readonly hasIterations: boolean;
   /** For a format that runs in an engine of its own: throws if that is not installed. */
   requireEngine?(): Promise<unknown>;

@@ -1,4 +1,8 @@
+import { join } from "node:path";
+import { mapConcurrently } from "../base/collections.js";
 import { present, ShardsmithError } from "../base/errors.js";
+import { abridge } from "../base/text.js";
+import { DiskFolder, type Folder } from "../io/folder.js";
 import type { Location } from "../io/locate.js";
 import { cTranslate2 } from "./ctranslate2/index.js";
 import { fairseq } from "./fairseq/index.js";
@@ -16,18 +20,41 @@ export function formatNamed(name: SourceFormat): Format {
   return present(FORMATS.find((format) => format.names.includes(name)));
 }
 
-export async function detectFormat(location: Location): Promise<Format> {
+/** So many subfolders are tried for the message about a folder that is no checkpoint. */
+const MOST_SUBFOLDERS = 32;
+
+async function formatAt(location: Location): Promise<Format | undefined> {
   for (const format of FORMATS) {
     if (await format.detect(location)) return format;
   }
+  return undefined;
+}
+
+export async function detectFormat(location: Location): Promise<Format> {
+  const format = await formatAt(location);
+  if (format) return format;
   const { folder, file } = location;
-  throw new ShardsmithError(
-    "unknown-format",
-    `${file ?? folder.label} is not a checkpoint in a known format. Hugging Face needs model.safetensors, ` +
-      "pytorch_model.bin or shards with an index. Megatron needs latest_checkpointed_iteration.txt, " +
-      "an iteration's folder with metadata.json or mp_rank_* in it, or a NeMo model's folder. TensorRT-LLM needs rank0.safetensors, " +
-      "ONNX model.onnx or encoder_model.onnx, CTranslate2 model.bin, and fairseq a .pt file.",
-  );
+  const inside = file === undefined ? await checkpointsIn(folder) : [];
+  const advice =
+    inside.length > 0
+      ? [`Name a folder inside it: ${abridge(inside, 5)}.`]
+      : FORMATS.map(({ signs }) => `  ${signs}.`);
+  throw new ShardsmithError("unknown-format", [
+    `${file ?? folder.label} is not a checkpoint in a known format.`,
+    ...advice,
+  ]);
+}
+
+/** Such as a trainer's output, or a model's folder in the Hub's cache. */
+async function checkpointsIn(folder: Folder): Promise<string[]> {
+  if (!(folder instanceof DiskFolder)) return [];
+  const entries = [...(await folder.list()), ...(await folder.list("snapshots"))];
+  const subfolders = entries.filter(({ isFolder }) => isFolder).slice(0, MOST_SUBFOLDERS);
+  const found = await mapConcurrently(subfolders, async ({ name }) => {
+    const subfolder = new DiskFolder(join(folder.label, name), join(folder.path, name));
+    return (await formatAt({ folder: subfolder }).catch(() => undefined)) ? [subfolder.label] : [];
+  });
+  return found.flat();
 }
 
 /** `base` with the adapter at `location` merged into it. */

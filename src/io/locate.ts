@@ -16,10 +16,19 @@ export interface Access extends Supervision {
 }
 
 const HUB_ID = /^(\w[\w.-]*\/\w[\w.-]*)(?:@(\S+))?$/;
+const HUB_PAGE = /^(?:https?:\/\/)?(?:huggingface|hf)\.co\/([\w.-]+\/[\w.-]+)/;
 
 /** After a link, `..` leads above its target, which only the file system knows. */
 const absolute = async (path: string): Promise<string> =>
   path.split("/").includes("..") ? realpath(path) : resolve(path);
+
+function notFound(source: string): ShardsmithError {
+  const [, id] = HUB_PAGE.exec(source) ?? [];
+  const advice = id
+    ? `If it is a model on the Hub, give its id: ${id}.`
+    : "Give a folder, a file or a Hub id (org/name[@revision]).";
+  return new ShardsmithError("not-found", `${source} does not exist. ${advice}`);
+}
 
 /** Resolves what a user typed: a folder, a file, or else a Hub id. */
 export async function locate(source: string, access: Access, notices: string[]): Promise<Location> {
@@ -32,12 +41,7 @@ export async function locate(source: string, access: Access, notices: string[]):
     };
 
   const [, repo, revision = "main"] = HUB_ID.exec(source) ?? [];
-  if (repo === undefined) {
-    throw new ShardsmithError(
-      "not-found",
-      `${source} does not exist. Give a folder, a file or a Hub id (org/name[@revision]).`,
-    );
-  }
+  if (repo === undefined) throw notFound(source);
   const { openHubFolder } = await import("./hub.js"); // Local jobs do not pay for loading the client.
   return { folder: await openHubFolder(repo, revision, access, notices) };
 }

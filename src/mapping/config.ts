@@ -209,7 +209,7 @@ export function obstacles(
     ({ field, left, right }) =>
       `${origin(field)} is ${describeField(left)}, but would become ${describeField(right)}`,
   );
-  const known = [...lost, ...messagesFor(rules.limits, spec)];
+  const known = [...messagesFor(rules.limits, spec), ...lost];
   return known.length > 0 ? known : [...problems];
 }
 

@@ -25,7 +25,7 @@ export interface Generation extends Written {
 export function generate(source: string, options: GenerateOptions): Promise<Generation> {
   return coded(async () => {
     checkOptions({ SRC: source }, options, GENERATE_RULES);
-    refuseIfAny("bad-option", "The options do not go together:", conflicts(options ?? {}));
+    refuseIfAny("bad-option", "The options are not valid:", conflicts(options ?? {}));
     return profiled(options.profile, () => write(source, options));
   });
 }

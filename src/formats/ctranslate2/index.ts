@@ -3,6 +3,7 @@ import { holdsModel } from "./files.js";
 
 export const cTranslate2: Format = {
   names: ["ctranslate2"],
+  signs: "CTranslate2 needs model.bin",
   hasIterations: false,
   quantizesAll: true,
   normForms: "either",

@@ -4,6 +4,7 @@ import { findWeights } from "./weight-files.js";
 
 export const huggingFace: Format = {
   names: ["hf"],
+  signs: "Hugging Face needs model.safetensors, pytorch_model.bin or shards with an index",
   hasIterations: false,
   detect: async (location) => (await findWeights(location)) !== undefined,
   open: openHuggingFace,

@@ -4,6 +4,8 @@ import { isMegatron } from "./directory.js";
 
 export const megatron: Format = {
   names: ["megatron", "megatron-torch"],
+  signs:
+    "Megatron needs latest_checkpointed_iteration.txt, a folder with metadata.json or mp_rank_*, or a NeMo model",
   hasIterations: true,
   loadedAs: { megatron: "megatron-torch" },
   normForms: "either",

@@ -4,6 +4,7 @@ import { GRAPH_FILES } from "./names.js";
 /** Its code is loaded on use, so that other jobs do not pay for it. */
 export const onnx: Format = {
   names: ["onnx"],
+  signs: "ONNX needs model.onnx or encoder_model.onnx",
   hasIterations: false,
   detect: async ({ folder, file }) =>
     file === undefined

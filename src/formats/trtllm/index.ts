@@ -3,6 +3,7 @@ import { hasRankFiles } from "./files.js";
 
 export const tensorRtLlm: Format = {
   names: ["trtllm"],
+  signs: "TensorRT-LLM needs rank0.safetensors",
   hasIterations: false,
   // `--ep` divides the ranks of `--tp` among the experts, and adds none.
   defaultEtp: ({ tp, ep }) => tp / ep,

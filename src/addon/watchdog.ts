@@ -1,7 +1,7 @@
 // A signal asks the job to stop. If the process is still there a moment later, it is ended where it stands, which
 // the journal makes safe. JavaScript hears of no signal while it computes, so that second step is native.
 import { constants } from "node:os";
-import { loadAddon } from "../addon/load.js";
+import { loadAddon } from "./load.js";
 
 const SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
 /** The rest of a second is for the kernel, which has memory to take back and writes to finish. */
