@@ -71,6 +71,18 @@ test("the dictionaries and BPE codes become FSMT's files", async () => {
 });
 
 describe("bad input", () => {
+  test("BPE codes may have stray spaces, but no line without a pair", async () => {
+    const source = copyOf("fairseq/post_norm");
+    const withCodes = (text: string) => {
+      writeFileSync(join(source, "bpecodes"), text);
+      return toHf(source);
+    };
+    const out = await withCodes("#version: 0.2\r\nt  h 9\r\n  \r\n th e</w> \r\n");
+    expect(readFileSync(join(out, "merges.txt"), "utf8")).toBe("t h\nth e</w>\n");
+    expect(await rejected("damaged-file", withCodes("t h 9\nth"))).toContain("line 2");
+    expect(await rejected("damaged-file", withCodes(""))).toContain("bpecodes is empty");
+  });
+
   test("a dictionary that does not match the embedding", async () => {
     const source = copyOf("fairseq/post_norm");
     appendFileSync(join(source, "dict.en.txt"), "more 1\n");

@@ -15,13 +15,13 @@ import { describeVerification } from "../src/cli/reports.js";
 import { type ConvertOptions, type Progress, verify } from "../src/index.js";
 import { copyOf, digest, fixture, scratch } from "./support/files.js";
 import { variantOf } from "./support/hf.js";
+import { MANIFEST } from "./support/jobs.js";
 import { editTorch, loadTorch, rankFile } from "./support/megatron.js";
 import { editWeights, noisyModel, quantized, UP } from "./support/quantized.js";
 import { converted, statusAndJson } from "./support/run.js";
 import { rejected, remade } from "./support/verify.js";
 
 const LLAMA = fixture("hf/llama");
-const MANIFEST = "shardsmith_manifest.json";
 const RANKS: ConvertOptions = { to: "megatron-torch", tp: 2 };
 
 const written = async (options: ConvertOptions, source = LLAMA) => (await converted(source, options)).path;

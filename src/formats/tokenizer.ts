@@ -62,11 +62,7 @@ export async function loadTokenizer(
 }
 
 /** Undefined if the assets hold no tokenizer that can be run. */
-export async function loadCodec(
-  assets: Assets,
-  spec: ModelSpec,
-  settings: Config,
-): Promise<Codec | undefined> {
+async function loadCodec(assets: Assets, spec: ModelSpec, settings: Config): Promise<Codec | undefined> {
   const text = await assetText(assets, TOKENIZER_FILE);
   if (text !== undefined) return describedCodec(text, settings);
   return hasEncoder(spec)

@@ -156,7 +156,7 @@ export function damageZipRecords(bytes: Buffer, dice: Dice) {
 }
 
 /** A sound zip, with right CRCs, around the changed pickle. */
-export async function withPickle(zip: Buffer, change: (pickled: Buffer) => Buffer) {
+async function withPickle(zip: Buffer, change: (pickled: Buffer) => Buffer) {
   const members = [];
   for (const member of await readZipDirectory(inMemory(zip))) {
     const content = await (await openMember(inMemory(zip), member)).read(0, member.size);

@@ -1,6 +1,6 @@
 // From the dictionaries and the subword model to the files that a tokenizer class of transformers loads.
 import { posix } from "node:path";
-import { present } from "../../base/errors.js";
+import { damaged, present } from "../../base/errors.js";
 import { formatJson } from "../../base/json.js";
 import type { Config } from "../../base/values.js";
 import type { Piece, SentencePieceModel } from "../../containers/sentencepiece.js";
@@ -102,29 +102,36 @@ const languagesOf = ({ source_lang = "en", target_lang = "en" }: Config): string
   String(target_lang),
 ];
 
+/** fastBPE puts a count after each pair. Only ASCII spaces separate, since a piece may be any other kind. */
+function mergesFile(codes: string, file: string): string {
+  if (codes === "") throw damaged(file, "is empty");
+  const pairs = codes.split(/\r\n?|\n/).flatMap((line, i) => {
+    const [left, right] = line.match(/[^ \t]+/g) ?? [];
+    if (left === undefined || (i === 0 && left.startsWith("#version"))) return [];
+    if (right === undefined) throw damaged(file, `has no pair of pieces on line ${i + 1}`);
+    return `${left} ${right}\n`;
+  });
+  return pairs.join("");
+}
+
 /** BPE marks the pieces that a word goes on after, and FSMT those that end one. */
 async function fsmt({ assets, source, target, settings, notices }: Recipe): Promise<Built> {
   const respelled = (token: string): string =>
     SPECIAL_TOKENS.includes(token) ? token : token.endsWith("@@") ? token.slice(0, -2) : `${token}</w>`;
   const stated = posix.basename(String(settings.bpe_codes));
-  const codes = await assetText(
-    assets,
-    [stated, ...assets.keys()].find((name) =>
-      name === stated ? assets.has(name) : MERGE_LISTS.test(name),
-    ) ?? "",
-  );
+  const file = assets.has(stated)
+    ? stated
+    : ([...assets.keys()].find((name) => MERGE_LISTS.test(name)) ?? "");
+  const codes = await assetText(assets, file);
   if (codes === undefined)
     notices.push(
       "There is no bpecodes file or SentencePiece model, so each word is taken for one token, and transformers cannot load the tokenizer. --assets DIR supplies one.",
     );
-  const merges = codes?.split(/\r?\n/).filter((line) => line !== "" && !line.startsWith("#version"));
   return {
     files: {
       [FILES.sourceVocab]: vocabularyFile(source.map(respelled)),
       [FILES.targetVocab]: vocabularyFile(target.map(respelled)),
-      ...(merges && {
-        [FILES.merges]: merges.map((line) => `${line.split(" ").slice(0, 2).join(" ")}\n`).join(""),
-      }),
+      ...(codes !== undefined && { [FILES.merges]: mergesFile(codes, file) }),
     },
     settings: {
       tokenizer_class: "FSMTTokenizer",

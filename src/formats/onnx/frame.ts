@@ -17,7 +17,7 @@ import {
 const HIDDEN = -1e30;
 
 /** The size of one axis, as a scalar. */
-export function lengthOf(g: GraphBuilder, input: string, axis = 1): string {
+function lengthOf(g: GraphBuilder, input: string, axis = 1): string {
   return g.op("Gather", [g.op("Shape", [input]), g.integers(axis)]);
 }
 
