@@ -33,6 +33,7 @@ def step(session, ids, seen, cache):
 
 
 def generate(session, prompt, count):
+    time.sleep(1)  # The threads of the session that ran before spin for a while, and would slow the prefill.
     ids, seen, cache, times = list(prompt), 0, empty_cache(session), [time.perf_counter()]
     for _ in range(1 + count):
         token, cache = step(session, ids, seen, cache)
